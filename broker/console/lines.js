@@ -7,7 +7,9 @@ import { Table } from "./table.js";
  * @typedef {{state: string, problem: string | null, mountPoint: string | null, crcErrors: number}} Common
  * @typedef {Common & {uid: string, retries: number}} BusDevice
  * @typedef {Common & {line: string, bytesIn: number, bytesOut: number, noiseBytes: number, brokenFrames?: number,
- *   retries?: number, loadPercent?: number, bytesPerSecond?: number | null, devices?: BusDevice[]}} Line
+ *   retries?: number, loadPercent?: number, bytesPerSecond?: number | null, devices?: BusDevice[],
+ *   unansweredCalls?: number, overruns?: number, portOverruns: number, lowLatency: boolean | null}} Line
+ * @typedef {"crcErrors" | "brokenFrames" | "retries" | "noiseBytes" | "unansweredCalls" | "overruns" | "portOverruns"} Fault
  */
 
 /** How many readings, a second apart, count as lately. */
@@ -59,10 +61,7 @@ class LineCard {
     const busiest = Math.max(line.bytesIn - before.bytesIn, line.bytesOut - before.bytesOut);
     const capacity = ((performance.now() - at) / 1000) * (line.bytesPerSecond ?? Infinity);
     const load = line.loadPercent ?? Math.min(100, Math.round((100 * busiest) / capacity));
-    const fault = (
-      /** @type {string} */ title,
-      /** @type {"crcErrors" | "brokenFrames" | "retries" | "noiseBytes"} */ key,
-    ) => {
+    const fault = (/** @type {string} */ title, /** @type {Fault} */ key) => {
       const [total, lately] = [line[key], (line[key] ?? 0) - (before[key] ?? 0)];
       return total !== undefined && figure(title, number(total), lately > 0 && badge(`+${number(lately)}`, "bad"));
     };
@@ -87,6 +86,10 @@ class LineCard {
       fault("Broken frames", "brokenFrames"),
       fault("Retries", "retries"),
       fault("Noise bytes", "noiseBytes"),
+      fault("Unanswered calls", "unansweredCalls"),
+      fault("Overruns", "overruns"),
+      line.portOverruns > 0 && fault("Gateway overruns", "portOverruns"),
+      line.lowLatency !== null && figure("Low latency", line.lowLatency ? "on" : "not taken"),
     );
     this.#devices.element.hidden = !line.devices;
     this.#devices.show(line.devices ?? []);

@@ -48,6 +48,18 @@ pub enum Event<'a> {
     Offline,
     /// The broker refused the login. The device will try again by itself.
     LoginRefused(RemoteError<'a>),
+    /// The login does not fit into the transmit buffer, so it was not sent.
+    LoginTooLarge,
+    /// The broker's answer to the login does not fit into the receive buffer.
+    LoginAnswerTooLarge,
+    /// The main loop comes round too seldom to answer on an RS-485 bus. Make it faster, or raise
+    /// the broker's `answerTime`. This comes once each time that the loop becomes too slow.
+    LoopTooSlow {
+        /// How long the loop took last time.
+        loop_millis: u32,
+        /// What it has to stay below.
+        answer_millis: u32,
+    },
     /// A call that the device made has ended. This comes exactly once for each.
     Response(CallId, Result<Raw<'a>, CallError<'a>>),
     /// A signal that the device is subscribed to.

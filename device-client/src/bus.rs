@@ -1,8 +1,11 @@
 //! A device's place on an RS-485 bus.
 
-use shvhub_protocol::rs485::{Change, FrameBytes, Station};
+use shvhub_protocol::rs485::{Change, FrameBytes, LEAD_IN, Station};
 
-use crate::{Application, Block, Device};
+use crate::{Application, Block, Device, Event};
+
+/// So many slow rounds of the main loop in a row are a fault, and not a passing flash erase.
+const TOO_MANY_SLOW_ROUNDS: u8 = 8;
 
 /// Carries a [`Device::block`] over an RS-485 bus, on which the broker finds it by its unique ID.
 ///
@@ -22,13 +25,20 @@ pub struct Bus<'a> {
     polled_at: Option<u32>,
     /// When the UART was last known to hold nothing.
     drained_at: u32,
+    /// For a broker that does not say; 0 if the firmware does not either.
+    byte_micros: u16,
+    slow_rounds: u8,
+    /// The length of a slow round that the application has yet to hear of.
+    unreported_millis: Option<u32>,
 }
 
 /// The bytes to send in this turn.
 #[derive(Debug)]
 pub struct Answer<'a> {
+    lead_in: Option<u8>,
     bytes: FrameBytes<'a>,
     turnaround_micros: u16,
+    byte_micros: u16,
 }
 
 impl Answer<'_> {
@@ -36,13 +46,18 @@ impl Answer<'_> {
     pub fn turnaround_micros(&self) -> u32 {
         self.turnaround_micros.into()
     }
+
+    /// How long one byte takes on the wire, if the broker or [`Bus::with_byte_time`] has said.
+    pub fn byte_micros(&self) -> Option<u32> {
+        (self.byte_micros > 0).then_some(self.byte_micros.into())
+    }
 }
 
 impl Iterator for Answer<'_> {
     type Item = u8;
 
     fn next(&mut self) -> Option<u8> {
-        self.bytes.next()
+        self.lead_in.take().or_else(|| self.bytes.next())
     }
 }
 
@@ -52,7 +67,23 @@ impl<'a> Bus<'a> {
     #[inline(always)] // Built in place: a second copy on the stack would count against small RAM.
     pub fn new<const N: usize>(unique_id: &'a [u8; N], segment: &'a mut [u8]) -> Self {
         const { assert!(N >= 1 && N <= shvhub_protocol::rs485::MAX_UID, "a unique ID is 1 to 16 bytes") };
-        Self { station: Station::new(unique_id, segment), polled_at: None, drained_at: 0 }
+        Self {
+            station: Station::new(unique_id, segment),
+            polled_at: None,
+            drained_at: 0,
+            byte_micros: 0,
+            slow_rounds: 0,
+            unreported_millis: None,
+        }
+    }
+
+    /// Says how many microseconds one byte takes, rounded up: 87 at 115200 baud and 8N1. Only a
+    /// broker that leaves the byte time out of its Discover frames makes this necessary.
+    #[must_use]
+    #[inline(always)] // As for `new`.
+    pub fn with_byte_time(mut self, micros: u16) -> Self {
+        self.byte_micros = micros;
+        self
     }
 
     /// Whether the broker has found this device. The login follows.
@@ -80,9 +111,32 @@ impl<'a> Bus<'a> {
         now: u32,
     ) -> Option<Answer<'b>> {
         let waited = now.wrapping_sub(core::mem::replace(&mut self.drained_at, now));
-        let (in_time, turnaround_micros) =
-            (waited < self.station.answer_millis().into(), self.station.turnaround_micros());
-        Some(Answer { bytes: self.station.answer(device.output(), in_time)?, turnaround_micros })
+        let in_time = waited < self.station.answer_millis().into();
+        self.note_round(waited, in_time);
+
+        let byte_micros = match self.station.byte_micros() {
+            0 => self.byte_micros,
+            of_broker => of_broker,
+        };
+        let turnaround_micros = self.station.turnaround_micros();
+        let bytes = self.station.answer(device.output(), in_time)?;
+        // A broker that gives no byte time does not allow for the time of a lead-in either.
+        let lead_in = (byte_micros > 0).then_some(LEAD_IN);
+        Some(Answer { lead_in, bytes, turnaround_micros, byte_micros })
+    }
+
+    fn note_round(&mut self, millis: u32, in_time: bool) {
+        let knows_answer_time = self.station.answer_millis() > 0;
+        self.slow_rounds = if in_time || !knows_answer_time { 0 } else { self.slow_rounds.saturating_add(1) };
+        if self.slow_rounds == TOO_MANY_SLOW_ROUNDS {
+            self.unreported_millis = Some(millis);
+        }
+    }
+
+    /// What the UART hands over next may be old, so a poll in it is not to be answered.
+    #[cfg(feature = "blocking")]
+    pub(crate) fn distrust_input(&mut self) {
+        self.drained_at = self.drained_at.wrapping_sub(self.station.answer_millis().into());
     }
 
     /// The answer's last bit has left.
@@ -100,6 +154,11 @@ impl<'a> Bus<'a> {
         let elapsed = now.wrapping_sub(self.polled_at.replace(now).unwrap_or(now));
         let change = self.station.elapse(if elapsed > u32::MAX / 2 { 0 } else { elapsed });
         self.follow(change, device);
+        if let Some(loop_millis) = self.unreported_millis.take() {
+            log!("shv: the main loop is too slow for the bus's answerTime");
+            let answer_millis = self.station.answer_millis().into();
+            device.app_mut().event(Event::LoopTooSlow { loop_millis, answer_millis });
+        }
         let taken = device.receive(self.station.unread(), now);
         self.station.consume(taken);
         device.keep_waiting();

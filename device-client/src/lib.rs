@@ -39,6 +39,7 @@
 //! |---|---|
 //! | `blocking` (default) | `Device::service` and `BusDriver::service`, for a polling main loop over `embedded-io` |
 //! | `async` | `AsyncDriver` and `BusDriver::turn`, for Embassy and other executors, over `embedded-io-async` |
+//! | both | `Polled`, which lets a polling main loop use an asynchronous port |
 //! | `enrol` | `Login::enrol`, with the SHA-256 that it needs |
 //! | `nor-flash` | `NorFile`, a [`Storage`] in `embedded-storage` NOR flash |
 //! | `defmt` | log lines about the session, and `Format` for the error types |
@@ -72,6 +73,8 @@ pub use bus::{Answer, Bus};
 pub use device::Device;
 #[cfg(feature = "async")]
 pub use driver::AsyncDriver;
+#[cfg(all(feature = "async", feature = "blocking"))]
+pub use driver::Polled;
 #[cfg(any(feature = "async", feature = "blocking"))]
 pub use driver::{AutoDirection, BusDriver, LinkError};
 pub use error::{CallError, Error, SendError};

@@ -94,13 +94,15 @@ pub(crate) struct Inbox<'a, F> {
     framing: F,
     payload: Payload<'a>,
     complete: bool,
+    times_cleared: u8,
     /// Milliseconds until a frame in progress is given up.
     patience: u32,
 }
 
 impl<'a, F: Framing> Inbox<'a, F> {
     pub(crate) fn new(buffer: &'a mut [u8]) -> Self {
-        Self { framing: F::default(), payload: Payload { buffer, length: 0 }, complete: false, patience: 0 }
+        let payload = Payload { buffer, length: 0 };
+        Self { framing: F::default(), payload, complete: false, times_cleared: 0, patience: 0 }
     }
 
     /// Returns false if the byte ended a frame that is of no use.
@@ -133,6 +135,13 @@ impl<'a, F: Framing> Inbox<'a, F> {
 
     pub(crate) fn clear(&mut self) {
         (self.framing, self.payload.length, self.complete) = (F::default(), 0, false);
+        self.times_cleared = self.times_cleared.wrapping_add(1);
+    }
+
+    /// The count wraps.
+    #[cfg(feature = "blocking")]
+    pub(crate) fn times_cleared(&self) -> u8 {
+        self.times_cleared
     }
 
     pub(crate) fn renew_patience(&mut self) {

@@ -18,6 +18,8 @@ pub struct Login<'a> {
     device_id: &'a str,
     mount_point: &'a str,
     idle_seconds: u16,
+    /// Zero leaves it to the broker.
+    receive_window: u16,
     session: bool,
     #[cfg(feature = "enrol")]
     enrols: bool,
@@ -70,6 +72,7 @@ impl<'a> Login<'a> {
             device_id: "",
             mount_point: "",
             idle_seconds: 30,
+            receive_window: 0,
             session: false,
             #[cfg(feature = "enrol")]
             enrols: false,
@@ -94,6 +97,15 @@ impl<'a> Login<'a> {
     #[must_use]
     pub const fn idle_timeout(mut self, seconds: u16) -> Self {
         self.idle_seconds = if seconds == 0 { 1 } else { seconds };
+        self
+    }
+
+    /// Tells the broker how many bytes a serial port keeps while the device is busy: the size of
+    /// the UART's receive buffer. Without it, the broker sends one request at a time. Native USB
+    /// loses nothing, and can give any size.
+    #[must_use]
+    pub const fn receive_window(mut self, bytes: u16) -> Self {
+        self.receive_window = bytes;
         self
     }
 
@@ -135,6 +147,9 @@ impl<'a> Login<'a> {
             .end();
         }
         out.str("options").map().str("idleWatchDogTimeOut").int(self.idle_seconds.into());
+        if self.receive_window > 0 {
+            out.str("receiveWindow").int(self.receive_window.into());
+        }
         if self.session {
             out.str("session").bool(true);
         }

@@ -34,6 +34,8 @@ pub(crate) struct Session {
     pub(crate) awaited: u32,
     pub(crate) sent: bool,
     pub(crate) heard: bool,
+    /// The link is moving bytes that the awaited answer has to wait for.
+    pub(crate) link_is_busy: bool,
     /// The kept token was refused last time, so the configured credentials get a turn.
     pub(crate) skip_token: bool,
     silent_quarters: u8,
@@ -51,6 +53,7 @@ impl Session {
             awaited: 0,
             sent: false,
             heard: false,
+            link_is_busy: false,
             skip_token: false,
             silent_quarters: 0,
             failures: 0,
@@ -68,6 +71,32 @@ impl Session {
 
     pub(crate) fn enter(&mut self, phase: Phase, timer: u32) {
         (self.phase, self.timer) = (phase, timer);
+    }
+
+    pub(crate) fn is_logging_in(&self) -> bool {
+        matches!(self.phase, Phase::AwaitingNonce | Phase::AwaitingLogin)
+    }
+
+    /// Some output has left. A ping may still wait behind the rest.
+    pub(crate) fn note_sending(&mut self, has_more: bool) {
+        self.link_is_busy = has_more || self.is_logging_in();
+        if self.phase == Phase::AwaitingLogin {
+            self.timer = ANSWER_MILLIS;
+        }
+    }
+
+    /// On a slow line `hello` and `login` take seconds to send, which do not count against the broker.
+    pub(crate) fn elapse(&mut self, millis: u32) {
+        if millis > 0 && self.is_logging_in() && core::mem::take(&mut self.link_is_busy) {
+            return;
+        }
+        self.timer = self.timer.saturating_sub(millis);
+    }
+
+    /// Milliseconds until the session needs the time again.
+    pub(crate) fn sleep(&self) -> u32 {
+        // The time up to the next reading of the clock will not count, so that has to come soon.
+        if self.is_logging_in() && self.link_is_busy { 1 } else { self.timer }
     }
 
     pub(crate) fn go_online(&mut self, idle_millis: u32) {
@@ -91,7 +120,8 @@ impl Session {
 
     /// Sending proves nothing about the line, so only what was heard keeps the session alive.
     pub(crate) fn end_quarter(&mut self, idle_millis: u32) -> Pulse {
-        self.silent_quarters = if self.heard { 0 } else { self.silent_quarters + 1 };
+        let is_excused = core::mem::take(&mut self.link_is_busy);
+        self.silent_quarters = if self.heard { 0 } else { self.silent_quarters + u8::from(!is_excused) };
         let traffic_both_ways = self.sent && self.heard;
         (self.sent, self.heard, self.timer) = (false, false, idle_millis / 4);
         match self.silent_quarters {

@@ -2,7 +2,7 @@
 
 fn main() {
     let scripts: &[&str] = match env!("CARGO_PKG_NAME") {
-        "rp2040-usb" => &["link.x", "link-rp.x", "defmt.x"],
+        "rp2040-rs485" | "rp2040-usb" => &["link.x", "link-rp.x", "defmt.x"],
         _ => &["link.x"],
     };
     for script in scripts {

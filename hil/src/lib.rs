@@ -1,25 +1,34 @@
 //! Tools for testing shvhub with the operating system in the loop: virtual serial ports, a cable
-//! that can be cut, an RS-485 bus, a raw SHV peer, broker processes, and devices both simulated and emulated.
+//! that can be cut, a raw SHV peer, broker processes, and firmware in an emulator. Also models in
+//! virtual time: of a board with its UART, of a serial line, and of an RS-485 bus.
 
+mod adapter;
+mod board;
 mod broker;
 mod bus;
 mod cable;
 mod emulator;
+mod line;
 mod peer;
 mod port;
 mod process;
 mod scenarios;
 mod sensor;
+mod transmitter;
+mod wire;
 
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 
+pub use crate::adapter::Adapter;
+pub use crate::board::{Board, Hal, Peripherals};
 pub use crate::broker::{Broker, shvhub_program};
-pub use crate::bus::{Adapter, BusModel, LiveBus, Node};
+pub use crate::bus::{BusModel, LiveBus, MainLoop, Node};
 pub use crate::cable::Cable;
 pub use crate::emulator::{Emulator, Firmware};
+pub use crate::line::LineModel;
 pub use crate::peer::Peer;
 pub use crate::port::{Endpoint, VirtualPort};
 pub use crate::process::Process;

@@ -97,7 +97,7 @@ impl Bus {
         let login = Login::sha1(self.account.user.leak(), self.account.password.leak()).idle_timeout(180);
         for number in 0..self.devices {
             let login = login.device_id(format!("node-{number:02}").leak());
-            model.plug(number.into(), Some(Node::boot(number.into(), login, Duration::ZERO)));
+            model.plug(number.into(), Some(Node::new(number.into(), login)));
         }
         model
     }

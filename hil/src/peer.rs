@@ -112,6 +112,18 @@ impl Peer {
         self.response(id)
     }
 
+    /// Makes `count` calls to the board at `mount_point` at once, `dir` and `get` in turn. Returns
+    /// how many had got a result when no more came for `patience`.
+    pub fn burst(&mut self, mount_point: &str, count: usize, patience: Duration) -> Result<usize> {
+        let first_id = self.last_id + 1;
+        for target in [".device:dir", "led:get"].iter().cycle().take(count) {
+            self.request(&format!("{mount_point}/{target}"), "null")?;
+        }
+        let is_answer = |message: &Value| Self::meta(message, 8).and_then(Value::as_int) >= Some(first_id);
+        let answers = (0..count).map_while(|_| self.take(is_answer, patience).ok());
+        Ok(answers.filter(|answer| answer.int_field(2).is_some()).count())
+    }
+
     /// Tries a PLAIN login. `options` is the inside of a CPON Map.
     pub fn try_login(&mut self, user: &str, password: &str, options: &str) -> Result<String> {
         let (user, password) = (Value::from(user), Value::from(password));

@@ -21,7 +21,7 @@ use crate::PATIENCE;
 pub struct Endpoint(File);
 
 impl Endpoint {
-    fn new(descriptor: impl Into<OwnedFd>) -> io::Result<Self> {
+    pub(crate) fn new(descriptor: impl Into<OwnedFd>) -> io::Result<Self> {
         let descriptor = descriptor.into();
         rustix::io::ioctl_fionbio(&descriptor, true)?;
         Ok(Self(descriptor.into()))
@@ -143,12 +143,6 @@ impl VirtualPort {
     /// A handle to the end that a broker opens.
     pub fn broker_end(&self) -> &Endpoint {
         &self.near_end
-    }
-
-    /// Clears the exclusive mode that a killed broker leaves. A real port loses it at its last
-    /// close, which a virtual one never has.
-    pub fn release(&self) -> Result<()> {
-        Ok(termios::ioctl_tiocnxcl(&self.near_end)?)
     }
 }
 

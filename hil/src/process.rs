@@ -21,7 +21,11 @@ pub struct Process {
 impl Process {
     /// Starts `command`.
     pub fn spawn(command: &mut Command) -> Result<Self> {
-        let spawned = command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+        Self::spawn_with_input(command, Stdio::null())
+    }
+
+    pub(crate) fn spawn_with_input(command: &mut Command, input: Stdio) -> Result<Self> {
+        let spawned = command.stdin(input).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
         let mut child = spawned.with_context(|| format!("cannot run {}", command.get_program().display()))?;
         let lines = Arc::<Mutex<Vec<String>>>::default();
         let pipes: [Box<dyn Read + Send>; 2] =
@@ -62,10 +66,15 @@ impl Process {
         found.with_context(|| format!("the output was:\n{}", self.lines_with("").join("\n")))
     }
 
+    /// Sends a signal.
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        Ok(kill_process(self.pid(), signal)?)
+    }
+
     /// Sends a signal and waits for the end.
     pub fn stop(&mut self, signal: Signal) -> Result<ExitStatus> {
         if self.child.try_wait()?.is_none() {
-            kill_process(self.pid(), signal)?;
+            self.signal(signal)?;
         }
         self.wait()
     }

@@ -21,9 +21,10 @@ const FILE_SIZE: u32 = 64 * 1024;
 pub type Scenario = (&'static str, fn(&mut Rig) -> Result<&'static str>);
 
 /// Those that reset the board come last.
-pub const SCENARIOS: [Scenario; 7] = [
+pub const SCENARIOS: [Scenario; 8] = [
     ("login", |rig| rig.wait_for_board().map(|()| "")),
     ("calls", Rig::calls),
+    ("calls at once", Rig::calls_at_once),
     ("signals", Rig::signals),
     ("file", Rig::file),
     ("broker restart", Rig::broker_restart),
@@ -37,7 +38,7 @@ pub struct Rig {
     client: Peer,
     cable: Cable,
     broker: Broker,
-    port: VirtualPort,
+    _port: VirtualPort,
     is_shvhub: bool,
 }
 
@@ -66,7 +67,7 @@ impl Rig {
             None => Broker::shvhub(folder, &config)?,
         };
         let cable = Cable::join([board, port.device_end()?]);
-        Ok(Self { client: operator(&broker)?, cable, broker, port, is_shvhub: pyshvbroker.is_none() })
+        Ok(Self { client: operator(&broker)?, cable, broker, _port: port, is_shvhub: pyshvbroker.is_none() })
     }
 
     /// The broker's log so far.
@@ -101,6 +102,15 @@ impl Rig {
         self.expect("board/nothing:get", "null", "error 2").map(|()| "")
     }
 
+    fn calls_at_once(&mut self) -> Result<&'static str> {
+        if !self.is_shvhub {
+            return Ok("not tested: pyshvbroker does not pace a line");
+        }
+        let answered = self.client.burst("board", 100, crate::PATIENCE)?;
+        ensure!(answered == 100, "only {answered} of 100 calls were answered");
+        Ok("")
+    }
+
     fn signals(&mut self) -> Result<&'static str> {
         self.client.subscribe("board/**:get:chng")?;
         for state in [true, false] {
@@ -133,7 +143,6 @@ impl Rig {
 
     fn broker_restart(&mut self) -> Result<&'static str> {
         self.broker.stop(Signal::KILL)?;
-        self.port.release()?;
         self.broker.start_again()?;
         self.client = operator(&self.broker)?;
         self.wait_for_board().map(|()| "")

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
-use shvhub_device::{Access, Application, Device, Error, File, Framing, Login, Method, Property, Tree};
+use shvhub_device::{Access, Application, Device, Error, Event, File, Framing, Login, Method, Property, Tree};
 
 use crate::Endpoint;
 
@@ -18,7 +18,9 @@ pub(crate) struct State {
     token: Vec<u8>,
     /// A file that stands in for flash memory.
     flash: Option<PathBuf>,
-    pub(crate) notes: Box<heapless::Vec<u8, 200_000>>,
+    notes: Box<heapless::Vec<u8, 200_000>>,
+    /// The latest, as `Debug` shows them.
+    pub(crate) events: Vec<String>,
 }
 
 impl Application for State {
@@ -36,6 +38,10 @@ impl Application for State {
         }),
         &File::new("notes", |state: &mut Self| &mut *state.notes),
     ];
+
+    fn event(&mut self, event: Event<'_>) {
+        self.events.push(format!("{event:?}"));
+    }
 
     fn token(&self) -> Option<&[u8]> {
         Some(&self.token[..]).filter(|token| !token.is_empty())
@@ -113,6 +119,9 @@ impl embedded_io::ReadReady for Endpoint {
 
 impl embedded_io::Read for Endpoint {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        if buffer.is_empty() {
+            return Ok(0);
+        }
         self.read_within(buffer, crate::PATIENCE)
     }
 }

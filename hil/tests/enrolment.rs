@@ -31,7 +31,6 @@ fn a_device_enrols_once_and_comes_back_by_its_own_credential() -> Result<()> {
     // Both lose power, and the firmware that comes up has no token at all.
     drop(sensor);
     broker.stop(Signal::KILL)?;
-    port.release()?;
     broker.start_again()?;
     let _sensor = Sensor::with_flash(port.device_end()?, Login::anonymous().device_id("a"), flash);
     wait_for_answer(&broker, "plant/a:count", "1u")?;

@@ -7,7 +7,8 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use shvhub_device::Login;
 use shvhub_hil::{
-    Adapter, Broker, BusModel, Cable, Emulator, Firmware, LiveBus, Node, Rig, SCENARIOS, VirtualPort, wait_until,
+    Adapter, Broker, BusModel, Cable, Emulator, Endpoint, Firmware, LiveBus, Node, PATIENCE, Peer, Process, Rig,
+    SCENARIOS, VirtualPort, shvhub_program, wait_until,
 };
 use tempfile::TempDir;
 
@@ -54,6 +55,56 @@ fn the_microbit_passes_every_scenario_within_its_budget() -> Result<()> {
     Ok(())
 }
 
+/// `shvhub serve PORT` and nothing else, with the emulated micro:bit on that port.
+struct FirstBoard {
+    admin: Peer,
+    broker: Process,
+    _cable: Cable,
+    emulator: Emulator,
+    _port: VirtualPort,
+    _home: TempDir,
+}
+
+impl FirstBoard {
+    fn start(firmware: &Firmware, options: &str) -> Result<Self> {
+        let (emulator, home) = (Emulator::boot(firmware)?, TempDir::new()?);
+        let port = VirtualPort::plug(&home.path().join("ttyACM0"))?;
+        let cable = Cable::join([emulator.uart()?, port.device_end()?]);
+        let mut command = Command::new(shvhub_program()?);
+        command.env_clear().env("HOME", home.path()).arg("serve");
+        let broker = Process::spawn(command.arg(format!("{}/ttyACM0{options}", home.path().display())))?;
+        broker.wait_for_line("No credentials are asked for")?;
+
+        let socket = Endpoint::unix(&home.path().join(".local/state/shvhub/admin.sock"))?;
+        let mut admin = Peer::new(socket).logged_in("", "", "")?;
+        wait_until("the board", || admin.call(".broker:mounts", "null").unwrap() == r#"["devices/emulated"]"#)?;
+        Ok(Self { admin, broker, _cable: cable, emulator, _port: port, _home: home })
+    }
+}
+
+/// `tests/release` names the firmware of the last release here, which announces no window.
+#[test]
+#[ignore = "needs firmware and QEMU: tests/run firmware"]
+fn one_command_mounts_the_microbit_and_it_answers_100_calls_at_once() -> Result<()> {
+    let other = std::env::var_os("FLASHED_FIRMWARE").map(|path| Firmware::open(Path::new(&path)));
+    let mut board = FirstBoard::start(&other.unwrap_or_else(|| firmware("microbit"))?, "")?;
+    assert_eq!(board.admin.burst("devices/emulated", 100, PATIENCE)?, 100, "{:?}", board.broker.lines_with(""));
+    assert_eq!(board.emulator.overrun_bytes(), 0);
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs firmware and QEMU: tests/run firmware"]
+fn without_pacing_the_emulated_uart_overruns_and_lines_says_so() -> Result<()> {
+    let mut board = FirstBoard::start(&firmware("microbit")?, "?window=unlimited")?;
+    let answered = board.admin.burst("devices/emulated", 100, Duration::from_secs(2))?;
+    println!("microbit without pacing: {answered} of 100 calls answered");
+    assert!(answered < 100 && board.emulator.overrun_bytes() > 0);
+    board.admin.call("devices/emulated/led:get", "null")?;
+    assert!(board.admin.call(".broker:lines", "null")?.contains("receive buffer is smaller"));
+    Ok(())
+}
+
 #[test]
 #[ignore = "needs firmware and QEMU: tests/run firmware"]
 fn the_microbit_works_with_pyshvbroker() -> Result<()> {
@@ -79,13 +130,14 @@ fn the_risc_v_board_takes_a_file_through_pyshvbroker() -> Result<()> {
 #[test]
 #[ignore = "needs firmware and QEMU: tests/run firmware"]
 fn the_microbit_shares_a_bus_for_3_kib_more() -> Result<()> {
-    let (on_bus, folder) = (firmware("microbit-rs485")?, TempDir::new()?);
+    let other = std::env::var_os("FLASHED_BUS_FIRMWARE").map(|path| Firmware::open(Path::new(&path)));
+    let (on_bus, folder) = (other.unwrap_or_else(|| firmware("microbit-rs485"))?, TempDir::new()?);
     let (emulator, port) = (Emulator::boot(&on_bus)?, VirtualPort::plug(&folder.path().join("bus"))?);
     let model = || {
         let mut model = BusModel::new(115_200, &[Adapter::default(); 2], 0);
         for (place, id) in ["a", "b"].into_iter().enumerate() {
             let login = Login::sha1("board", "board-secret").device_id(id);
-            model.plug(place, Some(Node::boot(place as u64, login, Duration::ZERO)));
+            model.plug(place, Some(Node::new(place as u64, login)));
         }
         model
     };

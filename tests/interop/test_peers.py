@@ -99,3 +99,16 @@ async def test_the_demo_sensor_is_live_for_pyshv(tmp_path):
             assert (await client.next_signal())[3] < (await client.next_signal())[3]
     finally:
         await demo.stop()
+
+
+async def test_a_pyshv_device_on_a_line_is_not_paced(hub):
+    async with (
+        connected(Device, hub.urls["serial"], f"{DEV}&devid=py") as device,
+        connected(Client, hub.urls["tcp"], ROOT) as client,
+    ):
+        waiting = [asyncio.create_task(client.call("plant/py", "slow")) for _ in range(50)]
+        assert await asyncio.gather(*(client.call("plant/py", "echo", n) for n in range(200))) == list(range(200))
+        device.release.set()
+        assert await asyncio.gather(*waiting) == ["done"] * 50
+        (line,) = await client.call(".broker", "lines")
+        assert (line["window"], line["unansweredCalls"]) == (None, 0)

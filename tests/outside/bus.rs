@@ -12,10 +12,11 @@ const MOUNTS: [&str; 3] = ["plant/a", "plant/b", "plant/c"];
 
 fn plug(hub: &Hub) -> Result<(LiveBus, VirtualPort)> {
     let port = VirtualPort::plug(&hub.path("bus"))?;
+    crate::serial::set_mode(port.node(), 0o666)?;
     let model = || {
         let mut model = BusModel::new(115_200, &[Adapter { delay: Duration::from_millis(1), echo: true }], 0);
         for (place, id) in ["a", "b", "c"].into_iter().enumerate() {
-            model.plug(place, Some(Node::boot(0xa0 + place as u64, login(id), Duration::ZERO)));
+            model.plug(place, Some(Node::new(0xa0 + place as u64, login(id))));
         }
         model
     };
@@ -24,7 +25,7 @@ fn plug(hub: &Hub) -> Result<(LiveBus, VirtualPort)> {
 
 #[test]
 fn a_bus_carries_calls_and_files_and_outlives_a_kill_and_a_pulled_adapter() -> Result<()> {
-    let mut hub = Hub::start("'rs485:bus?baudrate=115200'", "")?;
+    let mut hub = Hub::start_unprivileged(tempfile::TempDir::new()?, "'rs485:bus?baudrate=115200'")?;
     let (bus, port) = plug(&hub)?;
     hub.wait_for_mounts(&MOUNTS)?;
     assert_eq!(hub.succeeds(&["call", "plant/b:double", "4"])?, "8\n");
@@ -35,9 +36,16 @@ fn a_bus_carries_calls_and_files_and_outlives_a_kill_and_a_pulled_adapter() -> R
         lines.contains("3 devices, load") && lines.contains("00000000000000a1  online  plant/b")
     })?;
 
-    hub.stop(Signal::KILL)?;
-    port.release()?;
-    hub.start_again()?;
+    for signal in [Signal::TERM, Signal::KILL] {
+        hub.stop(signal)?;
+        hub.start_again()?;
+        hub.wait_for_mounts(&MOUNTS)?;
+    }
+
+    hub.succeeds(&["release", "bus"])?;
+    assert!(!crate::serial::holds_a_terminal(&hub));
+    hub.wait_for_mounts(&[])?;
+    hub.succeeds(&["resume", "bus"])?;
     hub.wait_for_mounts(&MOUNTS)?;
 
     drop((bus, port));

@@ -71,6 +71,24 @@ impl Hub {
         hub.port().map(|_| hub)
     }
 
+    /// No file mode or lock stops root, so under root this broker runs as nobody.
+    pub(crate) fn start_unprivileged(folder: TempDir, more_listeners: &str) -> Result<Self> {
+        if !rustix::process::geteuid().is_root() {
+            return Self::start_in(folder, more_listeners, "");
+        }
+        std::fs::copy(shvhub_program()?, folder.path().join("shvhub"))?;
+        std::os::unix::fs::chown(folder.path(), Some(65534), None)?;
+        let arguments = ["--reuid=65534", "./shvhub", "--state-dir", "state", "serve"];
+        Ok(Self(Broker::start(folder, &config(more_listeners, ""), "setpriv", &arguments)?))
+    }
+
+    /// A field of the first line in `.broker:lines`, as CPON.
+    pub(crate) fn line_fact(&self, key: &str) -> Result<String> {
+        let lines: Value = self.root()?.call(".broker:lines", "null")?.parse()?;
+        let first = lines.as_list().unwrap().first();
+        Ok(first.and_then(|line| line.field(key)).cloned().unwrap_or_default().to_string())
+    }
+
     pub(crate) fn port(&self) -> Result<u16> {
         Ok(self.process.wait_for_line("listening on tcp://127.0.0.1:")?.parse()?)
     }

@@ -1,31 +1,35 @@
 //! Serial lines, on pseudo-terminals.
 
 use std::io::Write;
-use std::os::unix::fs::{PermissionsExt, chown};
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::Result;
 use rustix::fs::{FlockOperation, flock};
-use rustix::process::{Signal, geteuid};
+use rustix::process::Signal;
 use shvhub_chainpack::Value;
-use shvhub_hil::{Broker, Peer, Sensor, VirtualPort, shvhub_program, wait_until};
+use shvhub_hil::{Peer, Sensor, VirtualPort, wait_until};
 use tempfile::TempDir;
 
-use crate::hub::{Hub, as_device, config, login};
+use crate::hub::{Hub, as_device, login};
 
 /// The device's end of the port, once the broker has opened it and said so.
-fn opened(port: &VirtualPort) -> Result<Peer> {
+pub(crate) fn opened(port: &VirtualPort) -> Result<Peer> {
     let mut peer = Peer::on_line(port.device_end()?);
     peer.receive_where(Value::is_null)?;
     Ok(peer)
 }
 
-fn wait_for_line_status(hub: &Hub, words: &str) -> Result<()> {
+pub(crate) fn set_mode(path: &Path, mode: u32) -> Result<()> {
+    Ok(std::fs::set_permissions(path, PermissionsExt::from_mode(mode))?)
+}
+
+pub(crate) fn wait_for_line_status(hub: &Hub, words: &str) -> Result<()> {
     wait_until(&format!("`lines` to show {words:?}"), || hub.succeeds(&["lines"]).unwrap().contains(words))
 }
 
-fn holds_a_terminal(hub: &Hub) -> bool {
+pub(crate) fn holds_a_terminal(hub: &Hub) -> bool {
     hub.proc_file("fd")
         .read_dir()
         .unwrap()
@@ -57,13 +61,13 @@ fn the_device_client_is_mounted_called_and_heard_across_a_pseudo_terminal() -> R
 
 #[test]
 fn a_device_is_back_after_the_broker_has_stopped_or_been_killed() -> Result<()> {
-    let mut hub = Hub::start("'serial:port'", "")?;
+    let mut hub = Hub::start_unprivileged(TempDir::new()?, "'serial:port'")?;
     let port = VirtualPort::plug(&hub.path("port"))?;
+    set_mode(port.node(), 0o666)?;
     let _sensor = Sensor::on_line(port.device_end()?, login("s").idle_timeout(600));
     for signal in [Signal::TERM, Signal::KILL] {
         hub.wait_for_mounts(&["plant/s"])?;
         hub.stop(signal)?;
-        port.release()?;
         hub.start_again()?;
     }
     hub.wait_for_mounts(&["plant/s"])
@@ -123,17 +127,8 @@ fn a_busy_port_is_taken_when_it_is_free() -> Result<()> {
 fn a_port_that_is_not_permitted_says_how_to_fix_that() -> Result<()> {
     let folder = TempDir::new()?;
     let port = VirtualPort::plug(&folder.path().join("port"))?;
-    let set_mode = |path: &Path, mode| std::fs::set_permissions(path, PermissionsExt::from_mode(mode));
     set_mode(port.node(), 0)?;
-    let config = config("'serial:port'", "");
-    let hub = Hub(if geteuid().is_root() {
-        // No file mode stops root, so the broker runs as nobody.
-        std::fs::copy(shvhub_program()?, folder.path().join("shvhub"))?;
-        chown(folder.path(), Some(65534), None)?;
-        Broker::start(folder, &config, "setpriv", &["--reuid=65534", "./shvhub", "--state-dir", "state", "serve"])?
-    } else {
-        Broker::shvhub(folder, &config)?
-    });
+    let hub = Hub::start_unprivileged(folder, "'serial:port'")?;
     assert!(hub.process.wait_for_line("line down: Permission denied")?.contains("dialout"));
     set_mode(port.node(), 0o666)?;
     as_device(opened(&port)?, "d").map(drop)

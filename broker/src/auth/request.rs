@@ -37,12 +37,21 @@ pub(crate) struct LoginRequest<'a> {
     pub(crate) mount_point: Option<&'a str>,
     pub(crate) idle_seconds: Option<u64>,
     pub(crate) wants_session: bool,
+    pub(crate) wants_line_progress: bool,
+    /// How many bytes the peer's serial port keeps while the peer is busy.
+    pub(crate) receive_window: Option<usize>,
+    pub(crate) has_device_option: bool,
 }
 
 impl<'a> LoginRequest<'a> {
     /// shv-libs4c sends nothing else that would tell it apart.
     pub(crate) fn is_from_libs4c(&self) -> bool {
         matches!(self.credentials, Credentials::Plain { .. }) && self.idle_seconds == Some(360)
+    }
+
+    /// It presents itself as a device, and gives nothing to mount it by.
+    pub(crate) fn is_nameless_device(&self) -> bool {
+        self.has_device_option && self.device_id.is_none() && self.mount_point.is_none()
     }
 
     /// Unknown fields are ignored, and so are credentials where none are needed.
@@ -64,6 +73,13 @@ impl<'a> LoginRequest<'a> {
             mount_point: text("mountPoint")?,
             idle_seconds: seconds.filter(|&seconds| seconds > 0.0).map(|seconds| seconds.ceil() as u64),
             wants_session: option(options, "session", Raw::as_bool, "a Bool")?.unwrap_or(false),
+            // These were unknown once, so a value of another type is still no error.
+            wants_line_progress: options.field("lineProgress").and_then(Raw::as_bool).unwrap_or(false),
+            receive_window: options
+                .field("receiveWindow")
+                .and_then(Raw::as_int)
+                .and_then(|bytes| bytes.try_into().ok()),
+            has_device_option: !device.is_null(),
         })
     }
 }

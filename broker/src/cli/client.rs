@@ -17,6 +17,8 @@ use crate::store::ADMIN_SOCKET;
 use crate::url::{Address, ConnectUrl, Framing};
 
 const LARGEST_MESSAGE: usize = 256 << 20;
+/// What a serial driver takes before it makes a program wait.
+const SYSTEM_BUFFER: usize = 4096;
 /// Signals that arrive during a call are kept for `watch`, up to this many.
 const KEPT_SIGNALS: usize = 100_000;
 
@@ -55,6 +57,9 @@ struct Connection {
     framing: Framing,
     decoders: (block::Decoder, serial::Decoder),
     payload: Vec<u8>,
+    last_byte_at: Instant,
+    /// Zero on anything but a serial line.
+    byte_time: Duration,
 }
 
 impl Connection {
@@ -64,6 +69,7 @@ impl Connection {
             let input = self.stream.fill_buf().await?;
             ensure!(!input.is_empty(), "the broker closed the connection");
             ensure!(self.payload.len() < LARGEST_MESSAGE, "the broker sent a message of over 256 MiB");
+            self.last_byte_at = Instant::now();
             let mut used = 0;
             let event = input.iter().inspect(|_| used += 1).find_map(|&byte| match self.framing {
                 Framing::Block => self.decoders.0.push(byte, &mut self.payload),
@@ -80,13 +86,38 @@ impl Connection {
         }
     }
 
-    async fn send(&mut self, write: impl FnOnce(&mut Writer<Vec<u8>>)) -> Result<()> {
+    /// Returns `None` at the deadline, unless a message is arriving then. That one may be the
+    /// answer, so it gets for as long as it does not pause for `patience`.
+    async fn receive_by(&mut self, deadline: Instant, patience: Duration) -> Result<Option<Vec<u8>>> {
+        if Instant::now() >= deadline {
+            return Ok(None);
+        }
+        let mut wait_until = deadline;
+        loop {
+            if let Ok(payload) = timeout_at(wait_until, self.receive()).await {
+                return payload.map(Some);
+            }
+            wait_until = self.last_byte_at + patience;
+            if self.payload.is_empty() || wait_until <= Instant::now() {
+                return Ok(None);
+            }
+        }
+    }
+
+    /// Fails if nothing is taken for `patience`. Returns how long the line may still need to send it.
+    async fn send(&mut self, patience: Duration, write: impl FnOnce(&mut Writer<Vec<u8>>)) -> Result<Duration> {
         let mut writer = Writer::new(Vec::new());
         write(&mut writer);
         let mut frame = Vec::new();
         self.framing.append(&mut frame, writer.sink(), &[]);
-        self.stream.write_all(&frame).await?;
-        Ok(self.stream.flush().await?)
+
+        let line_time = self.byte_time * frame.len().min(SYSTEM_BUFFER) as u32;
+        for piece in frame.chunks(SYSTEM_BUFFER) {
+            let written = timeout(patience + 2 * line_time, self.stream.write_all(piece)).await;
+            written.context("the broker does not take the request")??;
+        }
+        timeout(patience, self.stream.flush()).await.context("the broker does not take the request")??;
+        Ok(line_time)
     }
 }
 
@@ -155,7 +186,18 @@ impl Client {
         }
         stream.limit_messages(LARGEST_MESSAGE);
         let (stream, framing) = (BufReader::new(stream), address.framing());
-        let mut connection = Connection { stream, framing, decoders: Default::default(), payload: Vec::new() };
+        let byte_time = match &address {
+            Address::Serial(_, line) => Duration::from_secs(1) / line.bytes_per_second().max(1) as u32,
+            _ => Duration::ZERO,
+        };
+        let mut connection = Connection {
+            stream,
+            framing,
+            decoders: Default::default(),
+            payload: Vec::new(),
+            last_byte_at: Instant::now(),
+            byte_time,
+        };
         let refused = |failed: CallFailed| match failed.code {
             Some(_) => {
                 anyhow!("{address} refused the login: {}; check the URL's user, password and options", failed.message)
@@ -166,7 +208,7 @@ impl Client {
         // Nothing is sent during a call, so the watchdog has to outlast the longest.
         let idle_seconds = self.timeout.as_secs().clamp(3600, i32::MAX as u64 / 2) as i64 * 2;
         let login =
-            self.url.login_param(hello.field("nonce").and_then(Value::as_str).unwrap_or_default(), idle_seconds);
+            self.url.login_param(hello.field("nonce").and_then(Value::as_str).unwrap_or_default(), idle_seconds, true);
         self.exchange(&mut connection, ("", "login"), &login, false).await?.map_err(refused)?;
         Ok(connection)
     }
@@ -180,17 +222,16 @@ impl Client {
     ) -> Result<Result<Value, CallFailed>> {
         self.last_id += 1;
         let id = self.last_id;
-        let sending = connection.send(|out| {
+        let sending = connection.send(self.timeout, |out| {
             let head = Envelope::begin(out).request_id(id).method(method).path(path);
             let head = if with_user_id { head.user_id("") } else { head };
             if *param == Value::Null { head.empty() } else { head.param(param) }
         });
-        timeout(self.timeout, sending).await.context("the broker does not take the request")??;
+        let line_time = sending.await?;
 
         let failed = |code, message| Ok(Err(CallFailed { target: format!("{path}:{method}"), code, message }));
-        let mut deadline = Instant::now() + self.timeout;
-        while let Ok(payload) = timeout_at(deadline, connection.receive()).await {
-            let payload = payload?;
+        let mut deadline = Instant::now() + line_time + self.timeout;
+        while let Some(payload) = connection.receive_by(deadline, self.timeout).await? {
             // A broker that opens its port just now sends one too; `hello` is then still answered.
             ensure!(payload != RESET_SESSION || method == "hello", "the broker ended the session");
             match Message::parse(&payload)
@@ -215,7 +256,7 @@ impl Client {
         match body {
             Body::Request(_) | Body::Abort(_) => {
                 connection
-                    .send(|out| {
+                    .send(self.timeout, |out| {
                         Envelope::reply(out, &header).error(ErrorCode::METHOD_NOT_FOUND, "this client has no nodes")
                     })
                     .await?;

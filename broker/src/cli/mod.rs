@@ -1,13 +1,17 @@
 //! The command line.
 
+mod advice;
 mod browse;
 mod client;
 mod convert;
 mod demo;
 mod devices;
+mod first_board;
+mod init;
 mod log;
 mod output;
 mod ports;
+mod release;
 mod serve;
 mod status;
 mod tokens;
@@ -58,6 +62,8 @@ struct Remote {
 enum Command {
     /// Run the broker
     Serve(serve::Serve),
+    /// Write a commented configuration with random passwords
+    Init(init::Init),
     /// Check a configuration file
     Check(serve::Check),
     /// Convert values between ChainPack, CPON and JSON
@@ -92,6 +98,10 @@ enum ClientCommand {
     Clients,
     /// List the serial lines and RS-485 buses with their state, traffic and errors
     Lines,
+    /// Free a serial port for a flasher or a terminal
+    Release(release::Release),
+    /// Take a released port back
+    Resume(release::Resume),
     /// Fetch a file from a device
     Get(transfer::Get),
     /// Send a file to a device
@@ -126,7 +136,7 @@ pub fn run() -> ExitCode {
         }
         Err(error) => {
             output::note(&format!("shvhub: {}", text::printable(&format!("{error:#}"))));
-            ExitCode::FAILURE
+            error.downcast_ref::<release::CommandFailed>().map_or(ExitCode::FAILURE, |failed| failed.code().into())
         }
     }
 }
@@ -135,6 +145,7 @@ fn execute(line: CommandLine) -> Result<()> {
     let output = Output { json: line.json };
     match line.command {
         Command::Serve(serve) => serve.run(line.state_dir),
+        Command::Init(init) => init.run(line.state_dir.as_deref()),
         Command::Check(check) => check.run(),
         Command::Convert(convert) => convert.run(line.json),
         Command::Ports => ports::run(output),
@@ -166,6 +177,8 @@ fn execute(line: CommandLine) -> Result<()> {
                 ClientCommand::Watch(watch) => watch.run(client, output).await,
                 ClientCommand::Clients => status::clients(client, output).await,
                 ClientCommand::Lines => status::lines(client, output).await,
+                ClientCommand::Release(release) => release.run(client).await,
+                ClientCommand::Resume(resume) => resume.run(client).await,
                 ClientCommand::Get(get) => get.run(client).await,
                 ClientCommand::Put(put) => put.run(client).await,
                 ClientCommand::Token(token) => token.run(client, output).await,

@@ -1,25 +1,30 @@
 //! `serve` and `check`.
 
+use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use clap::Args;
-use rand::distr::{Alphanumeric, SampleString};
 use shvhub_protocol::login::password_hash;
 use tracing::level_filters::LevelFilter;
 use tracing::warn;
 
+use super::advice::{Program, random_password};
 use super::demo::{Demo, DemoSettings};
 use super::log::Log;
-use super::{block_on, output};
-use crate::config::Config;
+use super::{block_on, first_board, output};
+use crate::config::{Config, HttpSettings};
 use crate::server::{self, Server};
 use crate::store::{self, Change, FolderLock, Store};
-use crate::url::{DEFAULT_LISTEN, ListenUrl};
+use crate::url::{Address, DEFAULT_LISTEN, ListenUrl};
 
 #[derive(Args)]
 pub(super) struct Serve {
+    /// A serial port's path, or a serial: or rs485: URL. Devices there need no credentials, and are
+    /// mounted at devices/ID. This also serves the web console on loopback
+    #[arg(value_name = "PORT")]
+    ports: Vec<String>,
     /// The configuration; without one there is an `admin` user whose password is shown once
     #[arg(long, short, value_name = "FILE")]
     config: Option<PathBuf>,
@@ -41,8 +46,17 @@ pub(super) struct Check {
     config: PathBuf,
 }
 
-pub(super) fn random_password() -> String {
-    Alphanumeric.sample_string(&mut rand::rng(), 20)
+/// What the command line adds to the configuration. It is chosen once, and holds across reloads.
+struct Additions {
+    default_listen: String,
+    console: Option<String>,
+    demo: Option<DemoSettings>,
+}
+
+/// The usual port if that is free, and otherwise any.
+fn on_loopback(usual_port: u16) -> String {
+    let is_free = TcpListener::bind(("127.0.0.1", usual_port)).is_ok();
+    format!("127.0.0.1:{}", if is_free { usual_port } else { 0 })
 }
 
 impl Serve {
@@ -52,8 +66,9 @@ impl Serve {
     }
 
     async fn serve(self, state_dir: Option<PathBuf>, log: &Log) -> Result<()> {
-        let demo = self.demo.then(|| Demo::prepare(self.listen.is_empty())).transpose()?;
-        let config = self.load(demo.as_ref().map(Demo::settings).as_ref())?;
+        let demo = self.demo.then(Demo::prepare).transpose()?;
+        let additions = self.choose_additions(demo.as_ref());
+        let config = self.load(&additions)?;
         config.warnings.iter().for_each(|warning| warn!("{warning}"));
         let chosen_folder = state_dir.or(config.state_dir.clone());
         let folder = chosen_folder.clone().map_or_else(store::default_folder, Ok)?;
@@ -76,15 +91,30 @@ impl Serve {
                 Err(error) => warn!("that password lasts for this run only, as it cannot be stored: {error}"),
             }
         }
-        let demo_settings = demo.as_ref().map(Demo::settings);
-        if let Some(demo) = demo {
-            demo.start(&server.addresses(), chosen_folder.as_deref(), log).await?;
+        let program = Program::new(chosen_folder.as_deref());
+        if !self.ports.is_empty() {
+            first_board::print_advice(&self.ports, &server.addresses(), &program, self.config.is_none())?;
         }
-        server.run(Arc::new(move || self.load(demo_settings.as_ref()))).await
+        if let Some(demo) = demo {
+            demo.start(&server.addresses(), &program, log).await?;
+        }
+        server.run(Arc::new(move || self.load(&additions))).await
+    }
+
+    /// A first try must not fail on a TCP port that the user has not asked for.
+    fn choose_additions(&self, demo: Option<&Demo>) -> Additions {
+        let has_ports = !self.ports.is_empty();
+        let wants_console = cfg!(feature = "console") && (has_ports || demo.is_some());
+        let console = || if self.listen.is_empty() { on_loopback(8080) } else { "127.0.0.1:0".into() };
+        Additions {
+            default_listen: if has_ports { format!("tcp://{}", on_loopback(3755)) } else { DEFAULT_LISTEN.into() },
+            console: wants_console.then(console),
+            demo: demo.map(Demo::settings),
+        }
     }
 
     /// The file, with what the command line adds to it.
-    fn load(&self, demo: Option<&DemoSettings>) -> Result<Config> {
+    fn load(&self, additions: &Additions) -> Result<Config> {
         let mut config = self.config.as_deref().map_or_else(|| Ok(Config::without_file()), Config::load)?;
         let parse = |text: &str| {
             let url = ListenUrl::parse(text, Path::new("")).context("--listen")?;
@@ -93,9 +123,18 @@ impl Serve {
         config.listen = Some(match &config.listen {
             _ if !self.listen.is_empty() => self.listen.iter().map(|text| parse(text)).collect::<Result<_>>()?,
             Some(configured) => configured.clone(),
-            None => vec![parse(DEFAULT_LISTEN)?],
+            None => vec![parse(&additions.default_listen)?],
         });
-        demo.into_iter().try_for_each(|demo| demo.add_to(&mut config))?;
+        if !self.ports.is_empty() {
+            first_board::add_to(&mut config, &self.ports)?;
+        }
+        if let Some(demo) = &additions.demo {
+            demo.add_to(&mut config)?;
+        }
+        if let Some(console) = additions.console.as_ref().filter(|_| config.http.is_none()) {
+            let address = Address::parse_http(console, Path::new(""))?;
+            config.http = Some(HttpSettings { address, public_metrics: false });
+        }
         Ok(config)
     }
 }

@@ -47,11 +47,33 @@ pub(super) async fn lines(client: &mut Client, output: Output) -> Result<()> {
         ("CRC ERRORS", "crcErrors"),
         ("BROKEN", "brokenFrames"),
         ("NOISE", "noiseBytes"),
+        ("UNANSWERED", "unansweredCalls"),
+        ("OVERRUNS", "overruns"),
         ("PROBLEM", "problem"),
     ];
     let lines = lines.as_list().unwrap_or_default();
     output.table(lines.into(), &columns)?;
-    lines.iter().filter(|_| !output.json).try_for_each(|line| bus_devices(line, output))
+    if output.json {
+        return Ok(());
+    }
+    lines.iter().try_for_each(port_remarks)?;
+    lines.iter().try_for_each(|line| bus_devices(line, output))
+}
+
+/// What the system has said of a port, where there is something to say.
+fn port_remarks(line: &Value) -> Result<()> {
+    let count = |key| line.field(key).and_then(Value::as_int).filter(|&count| count > 0);
+    let latency = line.field("lowLatency").and_then(Value::as_bool).map(|is_on| match is_on {
+        true => "low latency is on".to_owned(),
+        false => "its driver does not take the setting for low latency".to_owned(),
+    });
+    let overruns = count("portOverruns").map(|count| format!("overruns of the gateway's own UART: {count}"));
+    let restored = count("settingsRestored").map(|count| format!("settings restored after another program: {count}"));
+    let remarks: Vec<_> = [latency, overruns, restored].into_iter().flatten().collect();
+    if remarks.is_empty() {
+        return Ok(());
+    }
+    output::line(&format!("{}: {}", output::cell(line.field("line")), remarks.join("; ")))
 }
 
 fn bus_devices(line: &Value, output: Output) -> Result<()> {

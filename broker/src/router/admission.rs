@@ -15,6 +15,7 @@ use super::message::Refusal;
 use super::persist::{Purpose, Requester};
 use super::{LinkId, Router};
 use crate::auth::{AUDIT, Admission, Grant};
+use crate::url::Window;
 
 pub(super) struct Candidate {
     pub(super) requester: Requester,
@@ -29,6 +30,10 @@ pub(super) struct Candidate {
     pub(super) token: Option<String>,
     pub(super) stage: Stage,
     pub(super) is_plain: bool,
+    pub(super) window: Option<Window>,
+    pub(super) wants_line_progress: bool,
+    /// Why it will not be where it may expect to be.
+    pub(super) remark: Option<String>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -63,7 +68,7 @@ impl Router {
             Err(refusal) => self.turn_away(id, &candidate, refusal),
             Ok(Place::Free(mount_point)) => self.admit(id, *candidate, mount_point),
             Ok(Place::Undecided) => {
-                self.extend_login(id, self.now.monotonic);
+                self.extend_login(id, candidate.claim.deadline().unwrap_or(self.now.monotonic));
                 if let Some(login) = self.links[id].login_mut() {
                     login.candidate = Some(candidate);
                 }
@@ -125,15 +130,23 @@ impl Router {
             let (device, mount, by) = (device_id.as_deref(), mount_point.as_deref(), grant.method());
             info!(target: AUDIT, client, user = &*grant.user, by, token = grant.token_id(), device, mount, from = %origin, "logged in");
         }
+        let problem = if grant.is_quarantined() {
+            Some("it waits for approval; see `shvhub quarantine list`")
+        } else {
+            candidate.remark.as_deref().filter(|_| mount_point.is_none())
+        };
         let session = Session {
+            wants_line_progress: candidate.wants_line_progress,
             device_id,
             asked_mount_point: candidate.asked_mount_point,
             login_id: (origin.is_line() && token.is_none()).then_some(requester.id),
             ..Session::new(client, grant, candidate.idle_timeout, self.now.monotonic)
         };
         self.begin_session(id, session);
+        self.note_join_problem(id, problem);
         // Queued before any signal, and written only after the mount below exists.
         self.answer_late(&requester, Ok(token.into()));
+        self.start_pacing(id, candidate.window);
         self.install(id, &claim, mount_point, &subscriptions);
         self.ask_if_broker(id, candidate.is_plain);
     }

@@ -52,6 +52,15 @@ impl CallKey {
         Some(Self { request_id: header.request_id?, callers })
     }
 
+    /// A request of the broker's own.
+    pub(super) fn of_broker(request_id: i64) -> Self {
+        Self { request_id, callers: smallvec![0] }
+    }
+
+    pub(super) fn is_brokers(&self) -> bool {
+        self.split().0 == 0
+    }
+
     /// The caller at this broker, and the way back beyond it.
     #[inline]
     pub(super) fn split(&self) -> (ClientId, &[ClientId]) {
@@ -66,6 +75,30 @@ pub(super) struct OpenCall {
     /// A caller that saw no answer sends its request again, and each may be answered.
     pub(super) copies: usize,
     last_news: Instant,
+    /// Where the request ends among all the bytes for its device.
+    position: u64,
+    /// The device has sent a Delay, or has answered one of the copies.
+    has_answer: bool,
+}
+
+impl OpenCall {
+    pub(super) fn position(&self) -> u64 {
+        self.position
+    }
+
+    pub(super) fn has_answer(&self) -> bool {
+        self.has_answer
+    }
+
+    /// Starts its time-out anew.
+    pub(super) fn renew(&mut self, now: Instant) {
+        self.last_news = now;
+    }
+
+    /// The caller's link, and the call as the caller knows it. `key` is how the device knows it.
+    pub(super) fn way_back(&self, key: &CallKey) -> (LinkId, CallKey) {
+        (self.caller, self.original.as_deref().unwrap_or(key).clone())
+    }
 }
 
 pub(super) type Calls = HashMap<CallKey, OpenCall>;
@@ -99,11 +132,18 @@ impl Router {
         is_abort: bool,
     ) {
         let now = self.now.monotonic;
-        let Some(owed) = self.links[device].session_mut().map(|session| &mut session.owed) else { return };
-        let call = owed.entry(key).or_insert(OpenCall { caller, original, copies: 0, last_news: now });
+        let link = &mut self.links[device];
+        let position = link.outbox.end_position();
+        let Some(session) = link.session_mut() else { return };
+        let new = OpenCall { caller, original, copies: 0, last_news: now, position, has_answer: false };
+        let call = session.owed.entry(key).or_insert(new);
         let added = usize::from(!is_abort || call.copies == 0);
         (call.copies, call.last_news) = (call.copies + added, now);
         self.open_calls += added;
+        if let Some(transit) = &mut link.transit {
+            transit.start_checking(now);
+            self.arm(device);
+        }
         if let Some(session) = self.links[caller].session_mut() {
             session.open_calls += added;
         }
@@ -120,8 +160,13 @@ impl Router {
     /// Finds who waits for this response. A final one closes the call.
     #[inline]
     pub(super) fn match_response(&mut self, device: LinkId, key: CallKey, is_final: bool) -> Option<(LinkId, CallKey)> {
-        let owed = &mut self.links[device].session_mut()?.owed;
+        let link = &mut self.links[device];
+        let owed = &mut link.state.session_mut()?.owed;
         let mut call = owed.remove(&key)?;
+        let is_first_answer = !std::mem::replace(&mut call.has_answer, true);
+        if let Some(transit) = link.transit.as_mut().filter(|_| is_first_answer) {
+            transit.on_answer(call.position);
+        }
         let (caller, closed) = (call.caller, usize::from(is_final));
         (call.copies, call.last_news) = (call.copies - closed, self.now.monotonic);
         let original = call.original.as_deref().cloned();

@@ -16,7 +16,7 @@ use super::{LinkId, Router};
 use crate::auth::Rights;
 use crate::pattern::{Ri, glob, segments};
 
-const PROBE_ID: i64 = 2;
+pub(super) const PROBE_ID: i64 = 2;
 const FIRST_REQUEST_ID: i64 = 16;
 const PATIENCE: Duration = Duration::from_secs(10);
 /// shv-libs4c throws away what arrives together with the answer to its PLAIN login.
@@ -122,11 +122,12 @@ impl Router {
     }
 
     pub(super) fn on_child_timer(&mut self, id: LinkId) {
+        let patience = PATIENCE + self.links[id].exchange_time(self.now.monotonic);
         let Some(session) = self.links[id].session_mut() else { return };
         match &mut session.kind {
             Kind::Device | Kind::Unknown { tries_left: 0, .. } => session.kind = Kind::Device,
             Kind::Unknown { ask_at, tries_left } => {
-                (*ask_at, *tries_left) = (self.now.monotonic + PATIENCE, *tries_left - 1);
+                (*ask_at, *tries_left) = (self.now.monotonic + patience, *tries_left - 1);
                 self.ask(id, PROBE_ID, ".broker", "ls", &Value::Null);
             }
             Kind::Broker(child) => {
@@ -158,7 +159,7 @@ impl Router {
                     );
                 }
             }
-            _ if request_id != PROBE_ID || session.mount_point.is_none() => return false,
+            _ if request_id != PROBE_ID || session.mount_point.is_none() => return request_id == PROBE_ID,
             kind => match answer.ok().and_then(|names| names.items()) {
                 Some(mut names) => {
                     let is_shv2 = names.any(|name| name.as_str() == Some("clients"));
@@ -177,6 +178,7 @@ impl Router {
         debug!(mount = session.mount_point, "the mounted peer is a broker");
         session.kind = Kind::Broker(Box::new(child));
         self.children.insert(id);
+        self.stop_pacing_broker(id);
         self.recount(id);
         // So that a child whose own pings wait behind a large message still hears from us.
         self.keep_pinging(id);
@@ -222,10 +224,14 @@ impl Router {
     }
 
     fn tell_child(&mut self, id: LinkId) {
-        while let Some(Kind::Broker(child)) = self.links[id].session_mut().map(|session| &mut session.kind) {
+        loop {
+            let patience = PATIENCE + self.links[id].exchange_time(self.now.monotonic);
+            let Some(Kind::Broker(child)) = self.links[id].session_mut().map(|session| &mut session.kind) else {
+                return;
+            };
             let Some((request_id, method, param)) = child.next_request() else {
                 if !(child.unanswered.is_empty() && child.refused.is_empty()) && child.repeat_at.is_none() {
-                    child.repeat_at = Some(self.now.monotonic + PATIENCE);
+                    child.repeat_at = Some(self.now.monotonic + patience);
                     self.arm(id);
                 }
                 return;

@@ -35,6 +35,8 @@ pub(super) struct Claim {
     rule: Option<MountRule>,
     /// When the probe ends, once there has been one.
     probe_ends: Option<Instant>,
+    /// The probe was over, but the holder's line was still moving bytes.
+    look_again_at: Option<Instant>,
     silent: Vec<LinkId>,
     /// The place of a probed holder that has gone.
     inherited: Option<String>,
@@ -42,11 +44,11 @@ pub(super) struct Claim {
 
 impl Claim {
     pub(super) fn new(rule: Option<MountRule>) -> Self {
-        Self { rule, probe_ends: None, silent: Vec::new(), inherited: None }
+        Self { rule, probe_ends: None, look_again_at: None, silent: Vec::new(), inherited: None }
     }
 
     pub(super) fn deadline(&self) -> Option<Instant> {
-        self.probe_ends.filter(|_| !self.silent.is_empty())
+        self.look_again_at.or(self.probe_ends).filter(|_| !self.silent.is_empty())
     }
 }
 
@@ -100,7 +102,10 @@ impl Router {
                 twins.sort_unstable_by_key(|&holder| self.links[holder].last_message);
                 twins.truncate(MOST_PROBED);
                 twins.iter().for_each(|&holder| self.probe(holder, id));
-                (claim.silent, claim.probe_ends) = (twins, Some(self.now.monotonic + PROBE_TIME));
+                let now = self.now.monotonic;
+                let slowest = twins.iter().map(|&holder| self.links[holder].exchange_time(now)).max();
+                claim.probe_ends = Some(now + PROBE_TIME + slowest.unwrap_or_default());
+                claim.silent = twins;
                 return Ok(Place::Undecided);
             }
         }
@@ -148,12 +153,20 @@ impl Router {
     }
 
     pub(super) fn on_probe_timeout(&mut self, id: LinkId) {
-        let claim =
-            self.links[id].login_mut().and_then(|login| login.candidate.as_ref()).map(|candidate| &candidate.claim);
-        if let Some(&holder) = claim.and_then(|claim| claim.silent.first()) {
-            self.counters.mounts_taken_over += 1;
-            self.doom(holder, "it did not answer when the same device logged in again");
+        let now = self.now.monotonic;
+        let Some(claim) = self.claim_of(id) else { return };
+        let (Some(&holder), Some(deadline)) = (claim.silent.first(), claim.probe_ends) else { return };
+        let deadline_on_line = self.links[holder].allow_for_line(deadline);
+        if deadline_on_line > now {
+            self.claim_of(id).into_iter().for_each(|claim| claim.look_again_at = Some(deadline_on_line));
+            return self.extend_login(id, deadline_on_line);
         }
+        self.counters.mounts_taken_over += 1;
+        self.doom(holder, "it did not answer when the same device logged in again");
+    }
+
+    fn claim_of(&mut self, id: LinkId) -> Option<&mut Claim> {
+        Some(&mut self.links.get_mut(id)?.login_mut()?.candidate.as_mut()?.claim)
     }
 
     pub(super) fn release_claim(&mut self, id: LinkId, session: &Session) {
@@ -175,12 +188,7 @@ impl Router {
 
     /// `vacated` is the holder's place if it has gone, and `None` if it has answered.
     fn settle_probe(&mut self, challenger: LinkId, holder: LinkId, vacated: Option<String>) {
-        let candidate = self.links.get_mut(challenger).and_then(|link| link.login_mut()?.candidate.as_mut());
-        let Some(claim) =
-            candidate.map(|candidate| &mut candidate.claim).filter(|claim| claim.silent.contains(&holder))
-        else {
-            return;
-        };
+        let Some(claim) = self.claim_of(challenger).filter(|claim| claim.silent.contains(&holder)) else { return };
         claim.silent.retain(|&other| other != holder && vacated.is_none());
         claim.inherited = vacated;
         self.resumable.push_back(challenger);

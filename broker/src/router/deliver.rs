@@ -58,6 +58,8 @@ impl Router {
         if link.outbox.pending().len() > most {
             self.counters.queue_drops += 1;
             self.doom(to, "it does not read its responses (limits.queueSize)");
+        } else if link.pacer.is_some() {
+            self.pace(to);
         }
     }
 

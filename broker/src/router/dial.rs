@@ -9,9 +9,11 @@ use tracing::{info, warn};
 
 use super::claim::Claim;
 use super::link::Session;
-use super::{LinkId, Router};
+use super::login::LOGIN_SIZE;
+use super::{LinkId, Router, pacer};
 use crate::auth::AUDIT;
 use crate::config::{Connect, MountRule};
+use crate::url::Window;
 
 pub(super) const PING_ID: i64 = 1;
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -40,9 +42,8 @@ impl Router {
         // On a line this is also the pause between tries. Either outlasts a probe of our old mount.
         let millis = if self.links[id].origin.is_line() { self.auth.random.random_range(4000..8000) } else { 10_000 };
         let link = &mut self.links[id];
-        link.login_mut()
-            .into_iter()
-            .for_each(|login| login.deadline = Some(self.now.monotonic + Duration::from_millis(millis)));
+        let deadline = self.now.monotonic + Duration::from_millis(millis) + link.time_of(LOGIN_SIZE);
+        link.login_mut().into_iter().for_each(|login| login.deadline = Some(deadline));
         self.ask(id, hello_id(self.links[id].epoch), "", "hello", &Value::Null);
     }
 
@@ -55,6 +56,15 @@ impl Router {
     }
 
     pub(super) fn ping(&mut self, id: LinkId) {
+        let now = self.now.monotonic;
+        let link = &mut self.links[id];
+        let answer_due = now + PING_PERIOD + link.exchange_time(now);
+        // Later pings to a peer that is silent must not put its watchdog off again and again.
+        let is_first_unanswered = now <= link.last_message + PING_PERIOD;
+        let is_slow = link.transit.is_some();
+        if let Some(session) = link.session_mut().filter(|_| is_slow && is_first_unanswered) {
+            session.ping_answer_due = Some(answer_due);
+        }
         self.keep_pinging(id);
         self.ask(id, PING_ID, ".app", "ping", &Value::Null);
     }
@@ -66,11 +76,12 @@ impl Router {
             (Some(_), true, Err(error)) if error.code() == ErrorCode::LOGIN_REQUIRED => {
                 self.doom(from, "the other broker has lost the session");
             }
-            (_, true, _) if id == PING_ID => {}
+            (_, true, _) if id == PING_ID || pacer::PING_IDS.contains(&id) => {}
             (_, true, _) if self.on_child_answer(from, id, answer) => {}
             (Some(connect), false, _) if id & !1 == hello_id(epoch) => {
                 if let Err(problem) = self.continue_login(from, connect, id, answer) {
                     warn!(to = listener.name, "cannot log in to the other broker: {problem}");
+                    self.note_join_problem(from, Some(&format!("cannot log in to the other broker: {problem}")));
                     if !self.links[from].origin.is_line() {
                         self.doom(from, "the login has failed");
                     }
@@ -84,7 +95,7 @@ impl Router {
         let result = answer.map_err(|error| error.message().to_owned())?;
         if id % 2 == 0 {
             let nonce = result.field("nonce").and_then(Raw::as_str).unwrap_or_default();
-            self.ask(link, id + 1, "", "login", &connect.url.login_param(nonce, IDLE_TIMEOUT.as_secs() as i64));
+            self.ask(link, id + 1, "", "login", &connect.url.login_param(nonce, IDLE_TIMEOUT.as_secs() as i64, false));
             return Ok(());
         }
         let rule = connect.mount_point.as_deref().map(MountRule::exactly);
@@ -94,6 +105,8 @@ impl Router {
         info!(target: AUDIT, client, to = %connect.url.address, mount = mount_point, "connected to another broker");
         let session = Session::new(client, grant, IDLE_TIMEOUT, self.now.monotonic);
         self.begin_session(link, session);
+        self.start_pacing(link, Some(Window::Unlimited));
+        self.note_join_problem(link, None);
         self.keep_pinging(link);
         self.install(link, &Claim::new(rule), mount_point, &connect.subscriptions);
         self.ask_if_broker(link, false);

@@ -84,7 +84,6 @@ impl Router {
         let key = CallKey::of(header).filter(|key| key.callers.len() < LONGEST_CHAIN);
         let mut key =
             key.ok_or(Refusal::invalid("CallerIds is malformed, or so long that brokers must form a loop"))?;
-        self.check_room(request, device)?;
         let Some(caller) = self.links[from].session() else { return Ok(()) };
         key.callers.push(caller.client);
         let user_id = header.user_id.map(user_chain).map(|chain| {
@@ -92,6 +91,10 @@ impl Router {
             if chain.is_empty() { own } else { format!("{chain};{own}") }
         });
         let original = if key.callers.len() > 1 { self.shorten(device, &mut key)? } else { None };
+        if request.is_query && self.answer_query_for_line(request, device, &key) {
+            return Ok(());
+        }
+        self.check_room(request, device)?;
         self.send(device, encoded_body, |out| {
             let head = Envelope::begin(out)
                 .request_id(key.request_id)

@@ -87,12 +87,12 @@ pub fn fuzz_router(script: &[(u8, u8, &[u8])]) {
             7 => router.closed(link, "", now),
             8 => {
                 now.monotonic += Duration::from_millis(u64::from(choice).pow(2) * 4);
-                router.tick(now);
+                router.tick(now.monotonic, now);
             }
             9 if std::mem::take(&mut saving) => {
                 router.saved(if choice < 200 { Ok(()) } else { Err("full".into()) }, now)
             }
-            _ => router.written(link, router.output(link).len().min(usize::from(choice) * 8)),
+            _ => router.written(link, router.output(link).len().min(usize::from(choice) * 8), now),
         }
         while let Some(action) = router.next_action() {
             saving |= matches!(action, Action::Save(_));

@@ -2,8 +2,10 @@
 //! a peer declares.
 
 use shvhub_chainpack::{Error, Sink};
+use shvhub_protocol::Header;
 use shvhub_protocol::framing::{Event, block, serial};
 
+use super::calls::CallKey;
 use super::link::Traffic;
 use crate::url::Framing;
 
@@ -62,6 +64,20 @@ impl Inbox {
 
     pub(super) fn in_frame(&self) -> bool {
         if self.framing == Framing::Block { !self.buffer.is_empty() || self.excess > 0 } else { self.serial.in_frame() }
+    }
+
+    /// The call that the unfinished frame answers, if enough of it is here to tell.
+    pub(super) fn arriving_response(&self) -> Option<CallKey> {
+        if !self.in_frame() || self.spent {
+            return None;
+        }
+        let payload = match self.framing {
+            Framing::Block => block::split_length(&self.buffer).ok()?.1,
+            _ => &self.buffer,
+        };
+        let mut header = Header::default();
+        header.read(payload).ok()?;
+        CallKey::of(&header).filter(|_| header.method.is_none())
     }
 
     pub(super) fn abandon_frame(&mut self) {

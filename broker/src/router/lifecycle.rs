@@ -9,7 +9,8 @@ use super::inbox::Inbox;
 use super::link::{Link, Session, State, Traffic};
 use super::login::Login;
 use super::outbox::Outbox;
-use super::{Action, LinkId, Now, Origin, Router};
+use super::transit::Transit;
+use super::{Action, LinkId, Now, Origin, PortRequest, Router};
 
 /// How many connections may be on their way in while the broker has its fill of clients.
 const STRANGER_HEADROOM: usize = 1024;
@@ -26,12 +27,16 @@ impl Router {
         let budget = origin.listener.line_bytes_per_second.map_or(limits.queue_size, line_budget);
         let (is_line, framing) = (origin.is_line(), origin.listener.framing);
         debug!(from = %origin, "connected");
+        let is_on_bus = origin.is_on_bus();
+        let transit = origin.listener.line_bytes_per_second.map(|speed| Box::new(Transit::new(speed, now.monotonic)));
         let id = self.links.insert(Link {
             state: State::Login(Box::new(Login::new(now.monotonic, self.login_deadline(&origin)))),
             origin,
             epoch: 0,
             inbox: Inbox::new(framing),
             outbox: Outbox::new(framing, budget),
+            transit,
+            pacer: None,
             traffic: Traffic::default(),
             last_byte: now.monotonic,
             last_message: now.monotonic,
@@ -42,6 +47,9 @@ impl Router {
             in_transport: 0,
             reckoned: 0,
         });
+        if is_on_bus {
+            self.bus_links.insert(id);
+        }
         if is_line {
             self.line_opened(id);
             self.restart_line(id, serial::OPENING);
@@ -121,6 +129,11 @@ impl Router {
         if link.session().is_none() && !link.origin.is_line() {
             info!(from = %link.origin, "closed before login: {reason}");
         }
+        // A login that has run out of time was most often refused, which says more.
+        let had_session = link.session().is_some();
+        if let Some(problems) = self.join_problems(id).filter(|problems| had_session || !problems.is_known()) {
+            problems.set(Some(&format!("the broker ended its session: {reason}")));
+        }
         self.end_session(id, reason);
         if self.links[id].origin.is_line() {
             self.restart_line(id, serial::OPENING);
@@ -147,6 +160,9 @@ impl Router {
     fn restart_line(&mut self, id: LinkId, opening: &[u8]) {
         let link = &mut self.links[id];
         link.outbox.replace(opening);
+        if let Some(transit) = &mut link.transit {
+            transit.limit_unsent(0, self.now.monotonic);
+        }
         link.reckon(&mut self.buffered_bytes);
         (link.doomed, link.dirty) = (false, true);
         self.dirty.push(id);
@@ -188,6 +204,11 @@ impl Router {
         let fresh = Login::new(self.now.monotonic, self.login_deadline(&self.links[id].origin));
         let link = &mut self.links[id];
         link.epoch = link.epoch.wrapping_add(1);
+        if let Some(pacer) = link.pacer.take() {
+            let losses = pacer.losses(true);
+            link.traffic.unanswered_calls += losses.unanswered_calls;
+            link.traffic.overruns += losses.overruns;
+        }
         if let Some(login) = link.login_mut() {
             return login.restart();
         }
@@ -208,6 +229,9 @@ impl Router {
         self.clients.remove(&session.client);
         self.quarantined.remove(&id);
         self.children.remove(&id);
+        if session.holds_ports {
+            self.actions.push_back(Action::Port(PortRequest::ClientLeft(session.client)));
+        }
         self.accounts.charge(&session, &self.links[id].traffic);
         self.release_claim(id, &session);
         self.unsubscribe_all(id, &session);
@@ -222,6 +246,7 @@ impl Router {
     fn forget(&mut self, id: LinkId) -> Option<Link> {
         let link = self.links.remove(id)?;
         self.buffered_bytes -= link.reckoned;
+        self.bus_links.remove(&id);
         if let Some(wake_at) = link.wake_at {
             self.timers.remove(&(wake_at, id));
         }

@@ -9,9 +9,14 @@ use super::children::Kind;
 use super::inbox::Inbox;
 use super::login::Login;
 use super::outbox::Outbox;
+use super::pacer::{Moment, Pacer};
 use super::subscriptions::Subscriptions;
+use super::transit::Transit;
 use crate::auth::Grant;
 use crate::config::Limits;
+
+/// A frame whose bytes are further apart than this is not moving.
+const PAUSE_IN_A_FRAME: Duration = Duration::from_secs(1);
 
 slotmap::new_key_type! {
     /// Never names a later link.
@@ -32,9 +37,20 @@ pub(super) struct Traffic {
     pub(super) broken_frames: u64,
     pub(super) noise_bytes: u64,
     pub(super) bytes_since_frame: u64,
+    /// These two are of the sessions that have ended. The pacer has those of the present one.
+    pub(super) unanswered_calls: u64,
+    pub(super) overruns: u64,
 }
 
 impl Traffic {
+    pub(super) fn damaged_frames(&self) -> u64 {
+        self.crc_errors + self.broken_frames
+    }
+
+    pub(super) fn frames_ended(&self) -> u64 {
+        self.frames_in + self.damaged_frames()
+    }
+
     pub(super) fn count_input(&mut self, bytes: usize) {
         self.bytes_in += bytes as u64;
         self.bytes_since_frame += bytes as u64;
@@ -48,6 +64,10 @@ pub(super) struct Link {
     pub(super) epoch: u32,
     pub(super) inbox: Inbox,
     pub(super) outbox: Outbox,
+    /// On a serial line or a bus.
+    pub(super) transit: Option<Box<Transit>>,
+    /// On a serial line that has a session. It says how much of the outbox may be written.
+    pub(super) pacer: Option<Box<Pacer>>,
     pub(super) traffic: Traffic,
     pub(super) last_byte: Instant,
     pub(super) last_message: Instant,
@@ -68,6 +88,13 @@ pub(super) enum State {
     Active(Box<Session>),
 }
 
+impl State {
+    #[inline]
+    pub(super) fn session_mut(&mut self) -> Option<&mut Session> {
+        if let Self::Active(session) = self { Some(session) } else { None }
+    }
+}
+
 pub(super) struct Session {
     pub(super) client: ClientId,
     pub(super) grant: Grant,
@@ -82,6 +109,12 @@ pub(super) struct Session {
     pub(super) kind: Kind,
     /// Only other brokers are pinged.
     pub(super) ping_at: Option<Instant>,
+    /// The watchdog waits until then, as the answer to a ping behind a slow line's queue needs that long.
+    pub(super) ping_answer_due: Option<Instant>,
+    /// It wants a Delay while its calls wait for a slow line.
+    pub(super) wants_line_progress: bool,
+    /// A port stays released until this session ends.
+    pub(super) holds_ports: bool,
     /// The calls that this peer has yet to answer.
     pub(super) owed: Calls,
     /// How many calls it waits on.
@@ -107,6 +140,9 @@ impl Session {
             subscriptions: Subscriptions::default(),
             kind: Kind::Device,
             ping_at: None,
+            ping_answer_due: None,
+            wants_line_progress: false,
+            holds_ports: false,
             owed: Calls::default(),
             open_calls: 0,
             challengers: Vec::new(),
@@ -124,7 +160,41 @@ impl Link {
 
     #[inline]
     pub(super) fn session_mut(&mut self) -> Option<&mut Session> {
-        if let State::Active(session) = &mut self.state { Some(session) } else { None }
+        self.state.session_mut()
+    }
+
+    /// What the system can be given now.
+    #[inline]
+    pub(super) fn output(&self) -> &[u8] {
+        let pending = self.outbox.pending();
+        self.pacer.as_ref().map_or(pending, |pacer| pacer.output(pending))
+    }
+
+    pub(super) fn moment(&self, now: Instant) -> Moment {
+        Moment { now, damaged_frames: self.traffic.damaged_frames(), good_frames: self.traffic.frames_in }
+    }
+
+    /// What the speed of a line or a bus adds to the wait for the answer to a request queued now.
+    pub(super) fn exchange_time(&self, now: Instant) -> Duration {
+        let queued = self.outbox.pending().len();
+        self.transit.as_ref().map_or(Duration::ZERO, |transit| transit.exchange_time(queued, now))
+    }
+
+    /// How long `bytes` take on a line or a bus.
+    pub(super) fn time_of(&self, bytes: usize) -> Duration {
+        self.transit.as_ref().map_or(Duration::ZERO, |transit| transit.time_of(bytes))
+    }
+
+    /// Moves a deadline for an answer past the wait for a turn on a bus, and past a frame that has
+    /// begun in time and is still arriving.
+    pub(super) fn allow_for_line(&self, deadline: Instant) -> Instant {
+        let Some(transit) = &self.transit else { return deadline };
+        let deadline = deadline + transit.turn_time();
+        let began_in_time = transit.frame_began_at().is_some_and(|at| at <= deadline);
+        if !(self.inbox.in_frame() && began_in_time) {
+            return deadline;
+        }
+        deadline.max(self.last_byte + PAUSE_IN_A_FRAME + transit.turn_time())
     }
 
     #[inline]

@@ -13,9 +13,15 @@ use super::message::{Refusal, Request};
 use super::persist::{Purpose, Requester};
 use super::{LinkId, Router};
 use crate::auth::{AUDIT, Admission, Basis, Credentials, Grant, LoginRequest, Nonces, Placement};
+use crate::url::Window;
 
 pub(super) const LOGIN_METHODS: [&str; 4] = ["hello", "login", "workflows", "revokeToken"];
+const NAMELESS: &str = "not mounted: its login has neither a device ID nor a mount point";
 const LOG_IN_FIRST: Refusal = Refusal::fixed(ErrorCode::LOGIN_REQUIRED, "log in first");
+/// The bytes of `hello`, `login` and their answers, with a long token.
+pub(super) const LOGIN_SIZE: usize = 600;
+/// How a request starts that has the meta key 1, as the specification asks.
+const WITH_TYPE_ID: &[u8] = &[0x01, 0x8b, 0x41];
 /// For how long a device on a line may repeat a `login` whose answer it missed.
 const REPEAT_WINDOW: Duration = Duration::from_secs(15);
 
@@ -55,8 +61,22 @@ impl Login {
     }
 }
 
+/// What a login says of the peer's receive buffer.
+fn window_of(request: &Request<'_>, login: &LoginRequest<'_>) -> Option<Window> {
+    // Mere clients and pySHV run on hosts, and need no pacing. pySHV alone leaves the meta key 1 out.
+    let is_pyshv = !request.payload.starts_with(WITH_TYPE_ID);
+    login.receive_window.map(Window::Bytes).or((is_pyshv || !login.has_device_option).then_some(Window::Unlimited))
+}
+
 impl Router {
     pub(super) fn before_login(&mut self, request: &Request<'_>) -> Result<(), Refusal> {
+        if let Some(problems) = self.join_problems(request.from) {
+            match request.method {
+                "hello" if request.param.is_some() => problems.on_hello(),
+                "login" => problems.on_login(),
+                _ => {}
+            }
+        }
         let link = &mut self.links[request.from];
         let needs_credentials = link.origin.listener.admission == Admission::Credentials;
         let is_outgoing = link.origin.is_outgoing();
@@ -92,8 +112,10 @@ impl Router {
     /// A login method in a session: refused, unless a line has lost the answer to `login`.
     pub(super) fn after_login(&mut self, request: &Request<'_>) -> Result<(), Refusal> {
         request.param.ok_or(Refusal::NO_SUCH_CALL)?;
-        let is_repeat = self.links[request.from].session().is_some_and(|session| {
-            session.login_id == request.header.request_id && self.now.monotonic < session.since + REPEAT_WINDOW
+        let link = &self.links[request.from];
+        let window = REPEAT_WINDOW + link.time_of(LOGIN_SIZE);
+        let is_repeat = link.session().is_some_and(|session| {
+            session.login_id == request.header.request_id && self.now.monotonic < session.since + window
         });
         if !is_repeat || request.method != "login" {
             return Err(Refusal::fixed(ErrorCode::METHOD_NOT_FOUND, "already logged in"));
@@ -136,6 +158,9 @@ impl Router {
             },
             stage: Stage::Unsettled,
             is_plain: matches!(login.credentials, Credentials::Plain { .. }),
+            window: window_of(request, login),
+            wants_line_progress: login.wants_line_progress,
+            remark: placement.remark.or_else(|| login.is_nameless_device().then(|| NAMELESS.into())),
         };
         self.advance(id, Box::new(candidate));
         Ok(())
@@ -195,7 +220,14 @@ impl Router {
             // Not through `doom`, which would hold back the refusal.
             self.doomed.push_back((id, "its login was refused".into()));
         }
-        warn!(target: AUDIT, user, from = %self.links[id].origin, "login refused: {}", cause.as_deref().unwrap_or(&refusal.message));
+        let problem = format!("login refused: {}", cause.as_deref().unwrap_or(&refusal.message));
+        warn!(target: AUDIT, user, from = %self.links[id].origin, "{problem}");
+        // The delay after a failed login must not hide why that one failed.
+        let is_delay = refusal.code == ErrorCode::TRY_AGAIN_LATER;
+        if let Some(problems) = self.join_problems(id).filter(|problems| !is_delay || !problems.is_known()) {
+            let user = user.map(|user| format!(" (user {user:?})")).unwrap_or_default();
+            problems.set(Some(&format!("{problem}{user}")));
+        }
         refusal
     }
 

@@ -48,6 +48,9 @@ pub(super) struct Request<'a> {
     pub(super) method: &'a str,
     /// `None` in an Abort.
     pub(super) param: Option<Raw<'a>>,
+    /// It is an Abort that only asks how far its call is.
+    pub(super) is_query: bool,
+    pub(super) payload: &'a [u8],
     pub(super) encoded_body: &'a [u8],
 }
 
@@ -76,6 +79,7 @@ impl Router {
         let mut header = Header::default();
         let nesting = self.config.limits.nesting;
         let read = header.read(payload).and_then(|encoded| Ok((encoded, Body::read(&header, encoded, nesting)?)));
+        self.note_answer(from, &header);
         let (encoded_body, body) = match read {
             Ok(read) => read,
             Err(MessageError::Malformed(ChainPackError::TooDeep)) => {
@@ -97,7 +101,8 @@ impl Router {
             Body::Delay(_) => return self.on_response(from, &header, Ok(encoded_body), false),
         };
         let outcome = self.names([header.path, header.method.unwrap_or_default()]).and_then(|[path, method]| {
-            let request = Request { from, header: &header, path, method, param, encoded_body };
+            let is_query = matches!(body, Body::Abort(false));
+            let request = Request { from, header: &header, path, method, param, is_query, payload, encoded_body };
             if self.links[from].session().is_some() { self.on_request(&request) } else { self.before_login(&request) }
         });
         if let Err(refusal) = outcome {
@@ -132,6 +137,7 @@ impl Router {
         // Only the start is here, so this cannot but fail; the fields before the cut are enough.
         let _ = header.read(head);
         self.note_alive(from);
+        self.note_answer(from, &header);
         self.reject(from, &header, problem.clone());
         if !skipped || !(logged_in || is_line) {
             self.doom(from, problem);
@@ -141,6 +147,9 @@ impl Router {
     /// Drops a message that cannot be passed on, and tells whoever waits for it.
     fn reject(&mut self, from: LinkId, header: &Header<'_>, problem: String) {
         warn!(from = %self.links[from].origin, "dropped a message: {problem}");
+        if self.links[from].session().is_none() {
+            self.note_join_problem(from, Some(&format!("dropped a message: {problem}")));
+        }
         if header.request_id.is_none() {
             return;
         }

@@ -27,6 +27,7 @@ mod forward;
 #[cfg(feature = "fuzzing")]
 mod fuzz;
 mod inbox;
+mod join_problems;
 mod lifecycle;
 mod lines;
 mod link;
@@ -36,7 +37,10 @@ mod mounts;
 mod nodes;
 mod origin;
 mod outbox;
+mod pacer;
+mod pacing;
 mod persist;
+mod ports;
 mod quarantine;
 mod reload;
 mod review;
@@ -45,6 +49,7 @@ mod subscriptions;
 #[cfg(test)]
 mod tests;
 mod timers;
+mod transit;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
@@ -59,11 +64,13 @@ use self::counters::Counters;
 #[cfg(feature = "fuzzing")]
 pub use self::fuzz::fuzz_router;
 use self::lines::Line;
+pub(crate) use self::lines::PortStatus;
 pub(crate) use self::link::LinkId;
 use self::link::{ClientId, Link};
 use self::mounts::Mounts;
 pub(crate) use self::origin::{Listener, Origin};
 use self::persist::Writes;
+pub(crate) use self::ports::PortRequest;
 use crate::auth::Authenticator;
 pub(crate) use crate::auth::Now;
 use crate::config::Config;
@@ -81,6 +88,7 @@ pub(crate) enum Action {
     Save(Vec<Change>),
     /// Read the configuration again, and answer with [`Router::reloaded`].
     Reload,
+    Port(PortRequest),
 }
 
 pub(crate) struct Router {
@@ -96,6 +104,9 @@ pub(crate) struct Router {
     /// Sockets that have not logged in, oldest first.
     strangers: BTreeSet<(Instant, LinkId)>,
     lines: BTreeMap<String, Line>,
+    bus_links: BTreeSet<LinkId>,
+    port_requests: BTreeMap<u64, persist::Requester>,
+    last_port_ticket: u64,
     mounts: Mounts,
     claims: Claims,
     subscribers: Index<LinkId>,
@@ -146,6 +157,9 @@ impl Router {
             last_client: 0,
             strangers: BTreeSet::new(),
             lines: BTreeMap::new(),
+            bus_links: BTreeSet::new(),
+            port_requests: BTreeMap::new(),
+            last_port_ticket: 0,
             mounts: Mounts::default(),
             claims: Claims::default(),
             subscribers: Index::default(),
@@ -179,15 +193,23 @@ impl Router {
         let Some(link) = self.links.get_mut(id) else { return };
         link.last_byte = now.monotonic;
         link.traffic.count_input(bytes.len());
+        let is_logging_in_on_bus = link.origin.is_on_bus() && link.session().is_none();
         // Messages borrow from the inbox while they are routed.
         let mut inbox = std::mem::take(&mut link.inbox);
+        if is_logging_in_on_bus {
+            self.extend_login(id, now.monotonic);
+        }
         while let Some(link) = self.links.get_mut(id) {
             let limit = link.message_limit(&self.config.limits);
             let Some(incoming) = inbox.next(&mut bytes, limit, &mut link.traffic) else {
                 let in_frame = inbox.in_frame();
                 link.inbox = inbox;
                 link.reckon(&mut self.buffered_bytes);
-                if in_frame {
+                if let Some(transit) = link.transit.as_mut().filter(|_| in_frame) {
+                    transit.on_partial_frame(link.traffic.frames_ended(), now.monotonic);
+                }
+                // Any frame from a paced device can bring its next ping closer.
+                if in_frame || link.pacer.is_some() {
                     self.arm(id);
                 }
                 break;
@@ -233,13 +255,18 @@ impl Router {
     }
 
     pub(crate) fn output(&self, id: LinkId) -> &[u8] {
-        self.links.get(id).map_or(&[], |link| link.outbox.pending())
+        self.links.get(id).map_or(&[], |link| link.output())
     }
 
-    pub(crate) fn written(&mut self, id: LinkId, count: usize) {
+    pub(crate) fn written(&mut self, id: LinkId, count: usize, now: Now) {
+        self.now = now;
         if let Some(link) = self.links.get_mut(id) {
             link.traffic.bytes_out += count as u64;
-            link.outbox.consume(count, &mut self.spare_buffers);
+            if let Some(transit) = link.transit.as_mut().filter(|_| link.origin.is_line()) {
+                transit.on_written(count, self.now.monotonic);
+            }
+            let from_outbox = link.pacer.as_mut().map_or(count, |pacer| pacer.consume(count));
+            link.outbox.consume(from_outbox, &mut self.spare_buffers);
             // Which gives the spare buffers back.
             self.call_sweep.get_or_insert_with(|| self.now.monotonic + calls::SWEEP_PERIOD);
             // On a thin uplink our pings wait behind a backlog. That it moves shows that the peer is there.
@@ -247,6 +274,9 @@ impl Router {
                 link.last_message = self.now.monotonic;
             }
             link.reckon(&mut self.buffered_bytes);
+            if link.pacer.is_some() {
+                self.pace(id);
+            }
         }
     }
 

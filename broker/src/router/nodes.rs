@@ -18,7 +18,12 @@ pub(super) struct Node {
     pub(super) stored: &'static [Method],
 }
 
-const RELOAD: MethodInfo = MethodInfo::new("reload", "", "", OPERATOR);
+/// The methods of `.broker` that the server has to carry out, and that are answered when it has.
+const OF_SERVER: [MethodInfo; 3] = [
+    MethodInfo::new("reload", "", "", OPERATOR),
+    MethodInfo::new("releasePort", "s|[s:path,b:forSession]", "b", OPERATOR),
+    MethodInfo::new("resumePort", "s", "b", OPERATOR),
+];
 
 const ANYONE: Access = Access::BROWSE;
 pub(super) const OPERATOR: Access = Access::SUPER_SERVICE;
@@ -114,12 +119,15 @@ impl Router {
             [MethodInfo::DIR, MethodInfo::LS]
                 .into_iter()
                 .chain(methods.iter().chain(stored).map(|(info, _)| *info))
-                .chain((path == ".broker").then_some(RELOAD))
+                .chain(OF_SERVER.into_iter().filter(|_| path == ".broker"))
         };
+        let is_for_server = path == ".broker" && access >= OPERATOR;
         let result = match (method, param.as_str()) {
             ("ls", Some(name)) => self.has_child(path, name).into(),
             ("ls", None) => typed(param, "Null or a name").map(|()| self.children(path))?,
-            ("reload", _) if path == ".broker" && access >= RELOAD.access => return self.ask_for_reload(request),
+            ("reload", _) if is_for_server => return self.ask_for_reload(request),
+            ("releasePort", _) if is_for_server => return self.release_port(request, param),
+            ("resumePort", _) if is_for_server => return self.resume_port(request, param),
             ("dir", Some(name)) => descriptions().any(|info| info.name == name).into(),
             ("dir", None) => {
                 typed::<Option<bool>>(param, "Null, a Bool or a name")?;

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::auth::{Admission, Entrance};
 use crate::config::Connect;
-use crate::url::Framing;
+use crate::url::{Framing, Window};
 
 /// A listening socket, one serial port, one device's place on a bus, or a `[[connect]]` entry.
 #[derive(Clone)]
@@ -19,6 +19,8 @@ pub(crate) struct Listener {
     pub(crate) framing: Framing,
     /// The speed of a serial line or a bus.
     pub(crate) line_bytes_per_second: Option<usize>,
+    /// How much may be on its way down a serial line, whatever its peer says.
+    pub(crate) window: Option<Window>,
     /// Every request comes as a new link, so failed tokens are counted by address, like passwords.
     pub(crate) is_http: bool,
     /// This broker is the one that logs in.
@@ -36,6 +38,7 @@ impl Listener {
             admission,
             framing: Framing::Block,
             line_bytes_per_second: None,
+            window: None,
             is_http: false,
             connect: None,
             retired,
@@ -82,6 +85,14 @@ impl Origin {
 
     pub(super) fn is_on_bus(&self) -> bool {
         self.listener.line_bytes_per_second.is_some() && !self.is_line()
+    }
+
+    /// The name of its line or bus, and on a bus its unique ID. `None` for a socket.
+    pub(super) fn place_on_line(&self) -> Option<(&str, &str)> {
+        if self.is_on_bus() {
+            return self.listener.name.rsplit_once('#');
+        }
+        self.is_line().then_some((&self.listener.name, ""))
     }
 
     pub(super) fn is_outgoing(&self) -> bool {

@@ -21,6 +21,8 @@ pub(super) struct Outbox {
     budget: usize,
     bytes: Vec<u8>,
     start: usize,
+    /// How many bytes have ever been taken out.
+    consumed: u64,
     /// The one large message that does not count against the budget while it drains.
     exempt: Range<usize>,
     collapsed: Option<Box<Collapsed>>,
@@ -36,12 +38,22 @@ struct Collapsed {
 
 impl Outbox {
     pub(super) fn new(framing: Framing, budget: usize) -> Self {
-        Self { framing, budget, bytes: Vec::new(), start: 0, exempt: 0..0, collapsed: None }
+        Self { framing, budget, bytes: Vec::new(), start: 0, consumed: 0, exempt: 0..0, collapsed: None }
     }
 
     #[inline]
     pub(super) fn pending(&self) -> &[u8] {
         &self.bytes[self.start..]
+    }
+
+    pub(super) fn consumed(&self) -> u64 {
+        self.consumed
+    }
+
+    /// How many bytes will have been taken out when all that waits now has been.
+    #[inline]
+    pub(super) fn end_position(&self) -> u64 {
+        self.consumed + self.pending().len() as u64
     }
 
     #[inline]
@@ -104,6 +116,7 @@ impl Outbox {
 
     pub(super) fn consume(&mut self, count: usize, spares: &mut Vec<Vec<u8>>) {
         self.start += count;
+        self.consumed += count as u64;
         self.exempt = self.exempt.start.max(self.start)..self.exempt.end.max(self.start);
         if self.start >= self.bytes.len() / 2 {
             // A fresh buffer also gives back the room that a burst took.
@@ -133,7 +146,7 @@ impl Outbox {
 
     /// Drops everything that waits, and queues `bytes` as they are.
     pub(super) fn replace(&mut self, bytes: &[u8]) {
-        *self = Self { bytes: bytes.into(), ..Self::new(self.framing, self.budget) };
+        *self = Self { bytes: bytes.into(), consumed: self.consumed, ..Self::new(self.framing, self.budget) };
     }
 
     pub(super) fn forget_collapsed(&mut self) {

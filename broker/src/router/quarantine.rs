@@ -85,6 +85,7 @@ impl Router {
             .into_iter()
             .for_each(|session| session.grant = Grant { basis: basis.clone(), ..grant.clone() });
         self.quarantined.remove(&id);
+        self.note_join_problem(id, placement.remark.as_deref().filter(|_| mount_point.is_none()));
         self.install(id, &Claim::new(placement.mount), mount_point.clone(), &placement.subscriptions);
         self.ask_if_broker(id, false);
         Ok((device, mount_point))

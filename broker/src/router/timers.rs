@@ -18,6 +18,8 @@ enum Due {
     Subscription,
     Child,
     Ping,
+    Pacer,
+    Progress,
     Watchdog,
 }
 
@@ -26,22 +28,37 @@ fn last_sign_of_life(link: &Link, session: &Session) -> Instant {
     if session.ping_at.is_some() && link.inbox.in_frame() { link.last_byte } else { link.last_message }
 }
 
+fn watchdog(link: &Link, session: &Session) -> Instant {
+    let deadline = last_sign_of_life(link, session) + session.idle_timeout;
+    link.allow_for_line(deadline.max(session.ping_answer_due.unwrap_or(deadline)))
+}
+
 fn earliest(link: &Link) -> Option<(Instant, Due)> {
+    let mut earliest = None;
+    let mut consider = |at: Option<Instant>, due| earliest = at.map(|at| (at, due)).into_iter().chain(earliest).min();
+
     // A bus loses no bytes, and has a lease of its own.
-    let stall = (link.inbox.in_frame() && !link.origin.is_on_bus())
-        .then(|| link.last_byte + Duration::from_millis(STALL_MILLIS.into()));
-    let of_state = match &link.state {
+    if link.inbox.in_frame() && !link.origin.is_on_bus() {
+        consider(Some(link.last_byte + Duration::from_millis(STALL_MILLIS.into())), Due::Stall);
+    }
+    match &link.state {
         State::Login(login) => {
-            [(login.probe_deadline(), Due::Probe), (login.deadline, Due::Login), (None, Due::Child), (None, Due::Ping)]
+            consider(login.probe_deadline(), Due::Probe);
+            consider(login.deadline.map(|at| link.allow_for_line(at)), Due::Login);
         }
-        State::Active(session) => [
-            (session.subscriptions.next_expiry(), Due::Subscription),
-            (session.kind.deadline(), Due::Child),
-            (session.ping_at, Due::Ping),
-            (Some(last_sign_of_life(link, session) + session.idle_timeout), Due::Watchdog),
-        ],
-    };
-    of_state.into_iter().chain([(stall, Due::Stall)]).filter_map(|(at, due)| Some((at?, due))).min()
+        State::Active(session) => {
+            consider(session.subscriptions.next_expiry(), Due::Subscription);
+            consider(session.kind.deadline().map(|at| link.allow_for_line(at)), Due::Child);
+            consider(session.ping_at, Due::Ping);
+            consider(Some(watchdog(link, session)), Due::Watchdog);
+            if let Some(transit) = &link.transit {
+                consider(transit.check_at(), Due::Progress);
+                let pacer = link.pacer.as_ref();
+                consider(pacer.and_then(|it| it.deadline(transit.sent_until(), link.traffic.frames_in)), Due::Pacer);
+            }
+        }
+    }
+    earliest
 }
 
 impl Router {
@@ -49,24 +66,26 @@ impl Router {
         self.timers.first().map(|&(at, _)| at).into_iter().chain(self.call_sweep).chain(self.clock_check).min()
     }
 
-    pub(crate) fn tick(&mut self, now: Now) {
+    /// Acts on the deadlines up to `due_by`. The input that came before that time must have been
+    /// [received](Self::receive), or peers are blamed for a silence that was the broker's.
+    pub(crate) fn tick(&mut self, due_by: Instant, now: Now) {
         self.now = now;
         while let Some(&(at, id)) = self.timers.first()
-            && at <= now.monotonic
+            && at <= due_by
         {
             self.timers.pop_first();
             self.links[id].wake_at = None;
-            if let Some((_, due)) = earliest(&self.links[id]).filter(|&(at, _)| at <= now.monotonic) {
+            if let Some((_, due)) = earliest(&self.links[id]).filter(|&(at, _)| at <= due_by) {
                 self.on_due(id, due);
                 self.settle();
             }
             self.arm(id);
         }
-        if self.clock_check.take_if(|at| *at <= now.monotonic).is_some() {
+        if self.clock_check.take_if(|at| *at <= due_by).is_some() {
             self.observe_clock();
             self.settle();
         }
-        if self.call_sweep.is_some_and(|at| at <= now.monotonic) {
+        if self.call_sweep.is_some_and(|at| at <= due_by) {
             self.sweep_calls();
             self.settle();
         }
@@ -96,6 +115,8 @@ impl Router {
             Due::Probe => self.on_probe_timeout(id),
             Due::Child => self.on_child_timer(id),
             Due::Ping => self.ping(id),
+            Due::Pacer => self.on_pacer_timer(id),
+            Due::Progress => self.report_progress(id),
             Due::Login if link.origin.is_outgoing() => self.doom(id, "the other broker has not let us in"),
             Due::Login => {
                 self.counters.login_timeouts += 1;

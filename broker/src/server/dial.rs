@@ -8,7 +8,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
-use super::hub::Event;
+use super::event::Event;
 use super::layers::Layers;
 use super::stream::{connect_with, delegate_io};
 use super::{Stream, edge};

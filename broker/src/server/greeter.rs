@@ -8,7 +8,7 @@ use tokio::task::AbortHandle;
 use tracing::warn;
 
 use super::Stream;
-use super::hub::Event;
+use super::event::Event;
 use super::layers::Layers;
 use crate::auth::Admission;
 use crate::config::HttpSettings;

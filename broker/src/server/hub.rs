@@ -3,7 +3,6 @@
 //! It works in rounds. Each link with input gets the same share, so none can starve another.
 //! Output is written after that, so many messages share one system call.
 
-use std::collections::HashMap;
 use std::future::poll_fn;
 use std::io;
 use std::pin::Pin;
@@ -17,12 +16,13 @@ use tokio::sync::mpsc;
 use tokio::task::{coop, spawn_blocking, yield_now};
 use tokio::time::Sleep;
 
+use super::catch_up::CatchUp;
+use super::event::Event;
+use super::ports::PortCommand;
 use super::ready::ReadyList;
 use super::{Stream, now};
-use crate::config::{Config, RevocationLists};
-use crate::router::{Action, LinkId, Listener, Now, Origin, Router};
+use crate::router::{Action, LinkId, Now, Origin, Router};
 use crate::store::Store;
-use crate::url::Framing;
 
 /// What one link may have routed in a round, and so keep the others waiting for.
 const SHARE: usize = 16 * 1024;
@@ -31,18 +31,6 @@ const LARGE_SHARE: usize = 256 * 1024;
 /// In a long round, output is written whenever this much input has been routed.
 const INPUT_BETWEEN_WRITES: usize = 128 * 1024;
 const EVENTS_PER_ROUND: usize = 64;
-
-pub(super) enum Event {
-    Opened(Origin, Box<dyn Stream>),
-    OutOfDescriptors,
-    LineDown(Arc<Listener>, String),
-    ForgetLine(String),
-    BusStatus(Arc<Listener>, shvhub_protocol::rs485::Status),
-    RevocationLists(RevocationLists),
-    Saved(Result<(), String>),
-    Reloaded { outcome: Result<Arc<Config>, String>, was_asked: bool },
-    Stop,
-}
 
 struct Connection {
     stream: Box<dyn Stream>,
@@ -56,8 +44,8 @@ pub(super) struct Hub {
     inbox: mpsc::Receiver<Event>,
     events: mpsc::Sender<Event>,
     reloads: mpsc::UnboundedSender<()>,
-    /// Lines that the router shows without having a link for them.
-    reported: HashMap<String, Arc<Listener>>,
+    ports: mpsc::UnboundedSender<PortCommand>,
+    catch_up: Option<CatchUp>,
     woken: ReadyList,
     /// Links that may have input or room for output.
     ready: Vec<LinkId>,
@@ -74,6 +62,7 @@ impl Hub {
         inbox: mpsc::Receiver<Event>,
         events: mpsc::Sender<Event>,
         reloads: mpsc::UnboundedSender<()>,
+        ports: mpsc::UnboundedSender<PortCommand>,
     ) -> Self {
         Self {
             router,
@@ -82,7 +71,8 @@ impl Hub {
             inbox,
             events,
             reloads,
-            reported: HashMap::new(),
+            ports,
+            catch_up: None,
             woken: ReadyList::default(),
             ready: Vec::new(),
             dirty: Vec::new(),
@@ -99,8 +89,9 @@ impl Hub {
 
     async fn serve(mut self) {
         let (mut events, mut round) = (Vec::new(), Vec::new());
+        let mut must_not_wait = false;
         loop {
-            poll_fn(|context| self.poll_for_work(context, &mut events)).await;
+            poll_fn(|context| self.poll_for_work(context, &mut events, must_not_wait)).await;
             let busy = events.len() == EVENTS_PER_ROUND;
             for event in events.drain(..) {
                 if !self.on_event(event) {
@@ -109,14 +100,15 @@ impl Hub {
             }
             std::mem::swap(&mut round, &mut self.ready);
             self.run_round(&mut round);
-            if busy || !self.ready.is_empty() || !self.woken.is_empty() {
+            must_not_wait = self.catch_up.as_mut().is_some_and(CatchUp::take_look);
+            if busy || must_not_wait || !self.ready.is_empty() || !self.woken.is_empty() {
                 // Lets the runtime look for other links that have become ready.
                 yield_now().await;
             }
         }
     }
 
-    fn poll_for_work(&mut self, context: &mut Context<'_>, events: &mut Vec<Event>) -> Poll<()> {
+    fn poll_for_work(&mut self, context: &mut Context<'_>, events: &mut Vec<Event>, must_not_wait: bool) -> Poll<()> {
         self.woken.take(context, &mut self.ready);
         while events.len() < EVENTS_PER_ROUND
             && let Poll::Ready(Some(event)) = self.inbox.poll_recv(context)
@@ -124,13 +116,14 @@ impl Hub {
             events.push(event);
         }
         // A timer that is set too early only costs an empty round, so it is seldom touched.
-        if let Some(deadline) = self.router.next_deadline().filter(|&at| self.timer_set_for.is_none_or(|set| at < set))
-        {
+        let deadline = self.catch_up.as_ref().map(CatchUp::deadline).or_else(|| self.router.next_deadline());
+        if let Some(deadline) = deadline.filter(|&at| self.timer_set_for.is_none_or(|set| at < set)) {
             self.timer.as_mut().reset(deadline.into());
             self.timer_set_for = Some(deadline);
         }
         let timer_fired = self.timer_set_for.take_if(|_| self.timer.as_mut().poll(context).is_ready()).is_some();
-        if timer_fired || !self.ready.is_empty() || !events.is_empty() { Poll::Ready(()) } else { Poll::Pending }
+        let has_work = must_not_wait || timer_fired || !self.ready.is_empty() || !events.is_empty();
+        if has_work { Poll::Ready(()) } else { Poll::Pending }
     }
 
     /// Returns whether to go on.
@@ -138,12 +131,11 @@ impl Hub {
         match event {
             Event::Opened(Origin { listener, .. }, _)
             | Event::LineDown(listener, _)
+            | Event::LineReleased(listener)
+            | Event::PortStatus(listener, _)
             | Event::BusStatus(listener, _)
                 if listener.is_retired() => {}
             Event::Opened(origin, stream) => {
-                if origin.listener.framing == Framing::Line {
-                    self.reported.insert(origin.listener.name.clone(), origin.listener.clone());
-                }
                 let id = self.router.open(origin, now());
                 // The link that this one displaced may have had the same slot.
                 self.carry_out_actions();
@@ -151,23 +143,14 @@ impl Hub {
                 self.ready.push(id);
             }
             Event::OutOfDescriptors => self.router.make_room(now()),
-            Event::LineDown(listener, problem) => {
-                self.router.line_down(&listener.name, &problem);
-                self.reported.insert(listener.name.clone(), listener);
-            }
-            Event::ForgetLine(name) => {
-                self.router.forget_line(&name);
-                self.reported.remove(&name);
-            }
-            Event::BusStatus(listener, status) => {
-                self.router.bus_status(&listener.name, status);
-                self.reported.insert(listener.name.clone(), listener);
-            }
+            Event::LineDown(listener, problem) => self.router.line_down(&listener.name, &problem),
+            Event::LineReleased(listener) => self.router.line_released(&listener.name),
+            Event::ForgetLine(name) => self.router.forget_line(&name),
+            Event::PortStatus(listener, status) => self.router.port_status(&listener.name, status),
+            Event::BusStatus(listener, status) => self.router.bus_status(&listener.name, status),
+            Event::PortAnswered(ticket, outcome) => self.router.port_answered(ticket, outcome, now()),
             Event::Reloaded { outcome, was_asked } => {
                 self.router.reloaded(outcome, was_asked, now());
-                self.reported
-                    .extract_if(|_, listener| listener.is_retired())
-                    .for_each(|(name, _)| self.router.forget_line(&name));
                 let untrusted = self
                     .connections
                     .iter_mut()
@@ -190,23 +173,35 @@ impl Hub {
     fn run_round(&mut self, round: &mut Vec<LinkId>) {
         round.sort_unstable();
         round.dedup();
-        let (mut time, mut unwritten) = (now(), 0);
+        let mut unwritten = 0;
         for id in round.drain(..) {
-            unwritten += self.read(id, time);
+            unwritten += self.read(id);
             // It may have been woken because it can take more.
             self.dirty.push(id);
             if unwritten >= INPUT_BETWEEN_WRITES {
-                self.flush(time);
-                (time, unwritten) = (now(), 0);
+                self.flush(now());
+                unwritten = 0;
             }
         }
-        // After the input, so that a broker that was held up does not blame its peers for the silence.
-        self.router.tick(time);
+        let time = now();
+        self.mind_deadlines(time);
         self.flush(time);
     }
 
+    fn mind_deadlines(&mut self, time: Now) {
+        if let Some(read_up_to) = self.catch_up.as_ref().and_then(|catch_up| catch_up.outcome(time.monotonic)) {
+            self.catch_up = None;
+            self.router.tick(read_up_to, time);
+        }
+        if self.catch_up.is_none()
+            && let Some(deadline) = self.router.next_deadline().filter(|&at| at <= time.monotonic)
+        {
+            self.catch_up = Some(CatchUp::begin(deadline, time.monotonic, self.connections.len()));
+        }
+    }
+
     /// The read after a short one mostly costs no system call, and is what asks for a wake-up.
-    fn read(&mut self, id: LinkId, time: Now) -> usize {
+    fn read(&mut self, id: LinkId) -> usize {
         let (mut total, share) = (0, if self.router.partial_input(id) >= SHARE { LARGE_SHARE } else { SHARE });
         // Bounded in count too, since a stream may give a few bytes at a time.
         for _ in 0..64 {
@@ -223,12 +218,13 @@ impl Hub {
                 Poll::Pending => return total,
                 Poll::Ready(Ok(())) if !buffer.filled().is_empty() => {
                     total += buffer.filled().len();
-                    self.router.receive(id, buffer.filled(), time);
+                    // The time after the read, since the program may have been stopped just before it.
+                    self.router.receive(id, buffer.filled(), now());
                 }
                 Poll::Ready(ended) => {
                     // A peer may close its sending half and still wait for the answers.
-                    self.flush(time);
-                    self.drop_connection(id, ended.err(), time);
+                    self.flush(now());
+                    self.drop_connection(id, ended.err(), now());
                     return total;
                 }
             }
@@ -247,7 +243,7 @@ impl Hub {
             }
             let mut dirty = std::mem::take(&mut self.dirty);
             for id in dirty.drain(..) {
-                if let Err(error) = self.write(id) {
+                if let Err(error) = self.write(id, time) {
                     self.drop_connection(id, Some(error), time);
                 }
             }
@@ -255,13 +251,13 @@ impl Hub {
         }
     }
 
-    fn write(&mut self, id: LinkId) -> io::Result<()> {
+    fn write(&mut self, id: LinkId, time: Now) -> io::Result<()> {
         let Some(connection) = self.connections.get_mut(id) else { return Ok(()) };
         let mut context = Context::from_waker(&connection.waker);
         while !self.router.output(id).is_empty() {
             match Pin::new(&mut connection.stream).poll_write(&mut context, self.router.output(id))? {
                 Poll::Ready(0) => return Err(io::ErrorKind::WriteZero.into()),
-                Poll::Ready(count) => self.router.written(id, count),
+                Poll::Ready(count) => self.router.written(id, count, time),
                 Poll::Pending => return Ok(()),
             }
         }
@@ -291,6 +287,7 @@ impl Hub {
                     self.connections.get(id).into_iter().for_each(|open| open.stream.discard_output())
                 }
                 Action::Reload => drop(self.reloads.send(())),
+                Action::Port(request) => drop(self.ports.send(PortCommand::Request(request))),
                 Action::Save(changes) => {
                     let (store, events) = (self.store.clone(), self.events.clone());
                     spawn_blocking(move || {

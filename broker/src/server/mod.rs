@@ -1,20 +1,20 @@
 //! The router's surroundings: sockets, serial ports, the disk, clocks and signals.
 
-mod bus;
+mod catch_up;
 mod dial;
 mod edge;
+mod event;
 mod greeter;
 #[cfg(feature = "console")]
 mod http;
 mod hub;
 mod layers;
+mod ports;
 mod ready;
 mod revocation_lists;
-mod serial;
 mod sockets;
 mod sources;
 mod stream;
-mod tty;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -28,8 +28,10 @@ use tokio::sync::mpsc;
 use tokio::task::{JoinHandle, JoinSet, spawn_blocking};
 use tracing::{info, warn};
 
+use self::event::Event;
 use self::greeter::Greeter;
-use self::hub::{Event, Hub};
+use self::hub::Hub;
+use self::ports::PortSupervisor;
 use self::sources::Sources;
 pub(crate) use self::stream::{Stream, connect};
 use crate::auth::Admission;
@@ -74,7 +76,9 @@ impl Server {
         drop(signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?);
 
         let ((events, inbox), (ask_for_reload, reloads)) = (mpsc::channel(64), mpsc::unbounded_channel());
-        let (mut sources, mut admin) = (Sources::new(events.clone()), JoinSet::new());
+        let (ports, port_commands) = mpsc::unbounded_channel();
+        let (mut sources, mut admin) = (Sources::new(events.clone(), ports.clone()), JoinSet::new());
+        admin.spawn(PortSupervisor::new(events.clone()).run(port_commands));
         let plans = sources.make_way(sources::plan(&config)?).await?;
         // Last, so that whoever sees the admin socket finds every other one listening.
         let address = Address::Unix(folder.join(ADMIN_SOCKET), Framing::Block);
@@ -86,7 +90,7 @@ impl Server {
         let descriptors = raise_descriptor_limit().saturating_sub(RESERVED_DESCRIPTORS + plans.len()).max(8);
         sources.start(plans).await;
         let router = Router::new(Arc::new(config), stored, rand::make_rng(), descriptors, now());
-        let hub = tokio::spawn(Hub::new(router, store, inbox, events.clone(), ask_for_reload).run());
+        let hub = tokio::spawn(Hub::new(router, store, inbox, events.clone(), ask_for_reload, ports).run());
         Ok(Self { sources, admin, hub, events, reloads, signals })
     }
 

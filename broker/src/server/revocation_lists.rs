@@ -7,7 +7,7 @@ use tokio::sync::mpsc;
 use tokio::task::spawn_blocking;
 use tracing::warn;
 
-use super::hub::Event;
+use super::event::Event;
 use crate::config::RevocationLists;
 
 pub(super) async fn keep_reading(folder: PathBuf, period: Duration, events: mpsc::Sender<Event>) {

@@ -15,8 +15,8 @@ use tokio::sync::mpsc;
 use tracing::warn;
 
 use super::edge;
+use super::event::Event;
 use super::greeter::{Greeter, Handshakes};
-use super::hub::Event;
 use super::stream::{SocketPath, Stream};
 use crate::auth::Admission;
 use crate::router::{Listener, Origin};

@@ -12,11 +12,12 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
+use super::event::Event;
 use super::greeter::Greeter;
-use super::hub::Event;
 use super::layers::Layers;
+use super::ports::{PortCommand, PortEntry};
 use super::sockets::{self, Socket};
-use super::{dial, revocation_lists, serial};
+use super::{dial, revocation_lists};
 use crate::auth::Admission;
 use crate::config::{Config, Connect, HttpSettings};
 use crate::router::Listener;
@@ -98,6 +99,14 @@ impl Spec {
         }
     }
 
+    /// Where it listens or connects.
+    fn address(&self) -> Option<&Address> {
+        match self {
+            Self::Connect(connect) => Some(&connect.url.address),
+            _ => self.listens_on(),
+        }
+    }
+
     fn takes_socket_of(&self, other: &Self) -> bool {
         match self.listens_on().zip(other.listens_on()) {
             Some((Address::Net(own), Address::Net(other))) => own.port == other.port,
@@ -132,12 +141,15 @@ struct Running {
 
 pub(super) struct Sources {
     running: Vec<Running>,
+    /// The entries in the order of the configuration.
+    order: Vec<Spec>,
     events: mpsc::Sender<Event>,
+    ports: mpsc::UnboundedSender<PortCommand>,
 }
 
 impl Sources {
-    pub(super) fn new(events: mpsc::Sender<Event>) -> Self {
-        Self { running: Vec::new(), events }
+    pub(super) fn new(events: mpsc::Sender<Event>, ports: mpsc::UnboundedSender<PortCommand>) -> Self {
+        Self { running: Vec::new(), order: Vec::new(), events, ports }
     }
 
     pub(super) fn addresses(&self) -> impl Iterator<Item = &Address> {
@@ -150,6 +162,7 @@ impl Sources {
         let is_wanted = |running: &Running| plans.iter().any(|plan| plan.spec == running.spec);
         let leaving: Vec<_> =
             self.running.iter().filter(|running| !is_wanted(running)).map(|running| running.spec.clone()).collect();
+        let order = plans.iter().map(|plan| plan.spec.clone()).collect();
         let (kept, mut new): (Vec<_>, Vec<_>) =
             plans.into_iter().partition(|plan| self.running.iter().any(|running| running.spec == plan.spec));
         for plan in &mut new {
@@ -167,6 +180,7 @@ impl Sources {
             running.template.retired.store(true, Ordering::Relaxed);
             running.tasks.shutdown().await;
         }
+        self.order = order;
         Ok(new)
     }
 
@@ -177,6 +191,9 @@ impl Sources {
                 Err(error) => warn!("{}: {error}", plan.advice()),
             }
         }
+        let in_order = self.order.iter().filter_map(|spec| self.running.iter().find(|running| running.spec == *spec));
+        let entries = in_order.filter_map(|running| PortEntry::new(running.spec.address()?, &running.template));
+        self.ports.send(PortCommand::Configure(entries.collect())).ok();
     }
 
     fn spawn(&self, Planned { spec, layers, template, sockets }: Planned) -> Running {
@@ -193,9 +210,7 @@ impl Sources {
             }
             Spec::Listen(ListenUrl { address, .. })
             | Spec::Connect(Connect { url: crate::url::ConnectUrl { address, .. }, .. }) => {
-                if let Address::Serial(path, line) | Address::Rs485(path, line, _) = &address {
-                    let bus = if let Address::Rs485(.., bus) = address { Some(bus) } else { None };
-                    tasks.spawn(serial::keep_open(path.clone(), *line, bus, template.clone(), events));
+                if matches!(address, Address::Serial(..) | Address::Rs485(..)) {
                     addresses.extend(spec.listens_on().cloned());
                 } else if template.connect.is_some() {
                     tasks.spawn(dial::keep_connected(address, layers.clone(), Arc::new(template.clone()), events));

@@ -9,7 +9,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
 
 use super::layers::Layers;
-use super::serial::Port;
+use super::ports::PortStream;
 use crate::url::Address;
 
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {
@@ -83,7 +83,7 @@ pub(super) async fn connect_with(address: &Address, layers: &Layers) -> anyhow::
         Address::Net(net) => layers.connect(net).await?,
         Address::Unix(path, _) => Box::new(UnixStream::connect(&SocketPath::new(path)?.path).await?),
         Address::Serial(path, settings) | Address::Rs485(path, settings, _) => {
-            Box::new(Port::open(path.clone(), *settings).await?)
+            Box::new(PortStream::open(path.clone(), *settings).await?)
         }
     })
 }

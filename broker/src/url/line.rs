@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail, ensure};
 use shvhub_protocol::rs485::Timing;
 
 use super::options::Options;
@@ -13,6 +13,36 @@ pub(crate) struct SerialSettings {
     pub(crate) parity: tokio_serial::Parity,
     pub(crate) stop_bits: tokio_serial::StopBits,
     pub(crate) flow: tokio_serial::FlowControl,
+    /// `None` leaves a pin as the system sets it, which is on.
+    pub(crate) dtr: Option<bool>,
+    pub(crate) rts: Option<bool>,
+    /// `None` leaves it to the peer's login.
+    pub(crate) window: Option<Window>,
+}
+
+/// How many bytes may be on their way down a line before the peer has shown that it has read them.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Window {
+    Bytes(usize),
+    Unlimited,
+}
+
+impl Window {
+    fn parse(text: &str) -> Result<Self> {
+        if text.eq_ignore_ascii_case("unlimited") {
+            return Ok(Self::Unlimited);
+        }
+        text.parse().map(Self::Bytes).ok().context("`window` is a number of bytes, or `unlimited`")
+    }
+}
+
+fn parse_pin(options: &mut Options, name: &'static str) -> Result<Option<bool>> {
+    let Some(text) = options.take(name) else { return Ok(None) };
+    match text.to_ascii_lowercase().as_str() {
+        "on" | "true" | "1" => Ok(Some(true)),
+        "off" | "false" | "0" => Ok(Some(false)),
+        _ => bail!("`{name}` is on or off"),
+    }
 }
 
 impl SerialSettings {
@@ -21,6 +51,9 @@ impl SerialSettings {
         parity: tokio_serial::Parity::None,
         stop_bits: tokio_serial::StopBits::One,
         flow: tokio_serial::FlowControl::None,
+        dtr: None,
+        rts: None,
+        window: None,
     };
 
     pub(super) fn parse(options: &mut Options) -> Result<Self> {
@@ -29,6 +62,10 @@ impl SerialSettings {
         // XON and XOFF are ordinary bytes in SHV frames, so software flow control is not offered.
         let flows =
             [("none", FlowControl::None), ("rtscts", FlowControl::Hardware), ("hardware", FlowControl::Hardware)];
+        let flow = options.choice("flow", &flows)?;
+        let rts = parse_pin(options, "rts")?;
+        ensure!(rts.is_none() || flow == FlowControl::None, "flow=rtscts needs the RTS pin; remove `rts` or `flow`");
+        let window = options.take("window").map(|text| Window::parse(&text)).transpose()?;
         Ok(Self {
             baudrate: baudrate
                 .unwrap_or(Some(Self::DEFAULT.baudrate))
@@ -36,8 +73,16 @@ impl SerialSettings {
             parity: options
                 .choice("parity", &[("none", Parity::None), ("even", Parity::Even), ("odd", Parity::Odd)])?,
             stop_bits: options.choice("stopbits", &[("1", StopBits::One), ("2", StopBits::Two)])?,
-            flow: options.choice("flow", &flows)?,
+            flow,
+            dtr: parse_pin(options, "dtr")?,
+            rts,
+            window,
         })
+    }
+
+    /// With hardware flow control the wire does the pacing.
+    pub(crate) fn fixed_window(&self) -> Option<Window> {
+        self.window.or((self.flow != Self::DEFAULT.flow).then_some(Window::Unlimited))
     }
 
     pub(crate) fn bytes_per_second(&self) -> usize {
@@ -80,6 +125,12 @@ impl BusSettings {
         }
         let directions =
             [("auto", Direction::Auto), ("kernel", Direction::Kernel), ("kernel-inverted", Direction::KernelInverted)];
-        Ok(Self { timing, direction: options.choice("direction", &directions)? })
+        let direction = options.choice("direction", &directions)?;
+        ensure!(
+            line.rts.is_none() || direction == Direction::Auto,
+            "the kernel's RS-485 mode needs the RTS pin; remove `rts` or `direction`"
+        );
+        ensure!(line.window.is_none(), "`window` has no meaning on a bus, which paces itself");
+        Ok(Self { timing, direction })
     }
 }

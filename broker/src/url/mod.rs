@@ -13,7 +13,7 @@ use shvhub_chainpack::Value;
 use shvhub_protocol::login::{HexDigest, password_hash, proof};
 
 pub(crate) use self::address::{Address, Framing, Net, TlsFiles};
-pub(crate) use self::line::{BusSettings, Direction, SerialSettings};
+pub(crate) use self::line::{BusSettings, Direction, SerialSettings, Window};
 use self::options::Options;
 use crate::pattern::glob::WILDCARDS;
 
@@ -106,8 +106,9 @@ impl ConnectUrl {
             .then(|| format!("credentials travel unencrypted to {}; use ssl:// or wss://", self.address))
     }
 
-    /// The parameter of `login`.
-    pub(crate) fn login_param(&self, nonce: &str, idle_seconds: i64) -> Value {
+    /// The parameter of `login`. A broker does not ask for `lineProgress`, as it would pass the
+    /// Delay on to callers that may not understand it.
+    pub(crate) fn login_param(&self, nonce: &str, idle_seconds: i64, wants_line_progress: bool) -> Value {
         let credentials = match &self.credentials {
             Credentials::None => None,
             Credentials::Token(token) => Some(Value::map([("type", "TOKEN".into()), ("token", token.as_str().into())])),
@@ -124,6 +125,9 @@ impl ConnectUrl {
         let device: Vec<_> = device.into_iter().filter_map(|(key, text)| Some((key, text.clone()?.into()))).collect();
         let options = [("idleWatchDogTimeOut", Value::Int(idle_seconds))]
             .into_iter()
+            .chain(wants_line_progress.then(|| ("lineProgress", true.into())))
+            // A host's system buffers all that a line can bring.
+            .chain((self.address.framing() == Framing::Line).then_some(("receiveWindow", Value::Int(1 << 20))))
             .chain((!device.is_empty()).then(|| ("device", Value::map(device))));
         Value::map([("options", Value::map(options))].into_iter().chain(credentials.map(|login| ("login", login))))
     }

@@ -8,6 +8,9 @@ use crate::chainpack::Raw;
 use crate::session::{ANSWER_MILLIS, Phase, Pulse};
 use crate::{Application, ErrorCode, Event, Framing};
 
+/// How often a login that has timed out looks whether the frame that was arriving has ended.
+const FRAME_CHECK_MILLIS: u32 = 100;
+
 impl<A: Application, F: Framing, const C: usize, const L: usize, const S: usize> Device<'_, A, F, C, L, S> {
     /// With block framing: whether the device has given its connection up. Close it and call
     /// [`link_closed`](Self::link_closed). A serial line is never given up.
@@ -52,8 +55,12 @@ impl<A: Application, F: Framing, const C: usize, const L: usize, const S: usize>
     }
 
     pub(super) fn on_session_timer(&mut self) {
+        // The frame that is arriving may be the answer, or the answer may wait behind it.
+        let is_receiving = self.is_receiving();
         let core = &mut self.core;
+        core.session.link_is_busy |= is_receiving;
         match core.session.phase {
+            _ if is_receiving && core.session.is_logging_in() => core.session.timer = FRAME_CHECK_MILLIS,
             Phase::Online => match core.session.end_quarter(core.login.idle_millis()) {
                 Pulse::Fine => {}
                 Pulse::Ping => core.ask(".app", "ping"),
@@ -80,6 +87,7 @@ impl<A: Application, F: Framing> Core<'_, A, F> {
         };
         self.outbox.replace(opening);
         self.ask("", "hello");
+        self.session.link_is_busy = false;
         // A line may have nobody on it, so there `hello` is repeated until somebody is.
         let patience = if F::IS_LINE { self.back_off() } else { ANSWER_MILLIS };
         self.session.enter(Phase::AwaitingNonce, patience);
@@ -93,15 +101,19 @@ impl<A: Application, F: Framing> Core<'_, A, F> {
     }
 
     /// Returns the phase to go on in, if the response ends the session.
-    pub(super) fn on_response(&mut self, id: u32, body: Option<Body<'_>>) -> Option<Phase> {
+    pub(super) fn on_response(&mut self, id: u32, body: Option<Body<'_>>, too_large: bool) -> Option<Phase> {
         let phase = self.session.phase;
-        let awaited = id == self.session.awaited && matches!(phase, Phase::AwaitingNonce | Phase::AwaitingLogin);
+        let awaited = id == self.session.awaited && self.session.is_logging_in();
         match body {
             // The broker has restarted, or dropped us, and its reset was lost.
             Some(Body::Error(error)) if phase == Phase::Online && error.code() == ErrorCode::LOGIN_REQUIRED => {
                 return Some(Phase::Invited);
             }
             _ if !awaited => {}
+            _ if too_large => {
+                log!("shv: the answer to the login is too large for the receive buffer");
+                self.app.event(Event::LoginAnswerTooLarge);
+            }
             Some(Body::Delay(_)) => self.session.timer = ANSWER_MILLIS,
             Some(Body::Error(error)) => {
                 log!("shv: login refused: {=str}", error.message());
@@ -128,7 +140,10 @@ impl<A: Application, F: Framing> Core<'_, A, F> {
             self.login.write(param, nonce, kept_token);
             param.end();
         });
-        let _ = self.note(queued);
+        if self.note(queued).is_err() {
+            log!("shv: the login is too large for the transmit buffer");
+            self.app.event(Event::LoginTooLarge);
+        }
         self.session.awaited = id;
         self.session.enter(Phase::AwaitingLogin, ANSWER_MILLIS);
     }

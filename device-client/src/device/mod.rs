@@ -145,6 +145,9 @@ impl<'a, A: Application, F: Framing, const C: usize, const L: usize, const S: us
     /// Drops the first `count` bytes of the [`output`](Self::output).
     pub fn sent(&mut self, count: usize) {
         self.core.outbox.consume(count);
+        if count > 0 {
+            self.core.session.note_sending(!self.core.outbox.is_empty());
+        }
     }
 
     /// Takes bytes from the link and returns how many. It takes fewer than all when a message has
@@ -175,19 +178,32 @@ impl<'a, A: Application, F: Framing, const C: usize, const L: usize, const S: us
             self.on_session_timer();
         }
         let calls = self.calls.expire(&mut self.core);
-        let subscriptions = self.subscriptions.pursue(&mut self.core);
+        let is_receiving = self.is_receiving();
+        let subscriptions = self.subscriptions.pursue(&mut self.core, is_receiving);
         self.core.signal_next_change();
-        self.core.session.timer.min(self.inbox.patience().unwrap_or(u32::MAX)).min(calls).min(subscriptions)
+        self.core.session.sleep().min(self.inbox.patience().unwrap_or(u32::MAX)).min(calls).min(subscriptions)
+    }
+
+    /// Whether a frame has begun to arrive, and has not ended.
+    pub(crate) fn is_receiving(&self) -> bool {
+        self.inbox.patience().is_some()
     }
 
     /// For a link that loses no bytes, and has a time-out of its own.
     pub(crate) fn keep_waiting(&mut self) {
         self.inbox.renew_patience();
+        self.core.session.link_is_busy = true;
+    }
+
+    /// Changes with every message that has been dealt with.
+    #[cfg(feature = "blocking")]
+    pub(crate) fn messages_handled(&self) -> u8 {
+        self.inbox.times_cleared()
     }
 
     fn elapse(&mut self, now: u32) {
         let millis = self.core.clock.advance(now);
-        self.core.session.timer = self.core.session.timer.saturating_sub(millis);
+        self.core.session.elapse(millis);
         self.inbox.elapse(millis);
         self.calls.elapse(millis);
         self.subscriptions.elapse(millis);
@@ -242,7 +258,7 @@ impl<'a, A: Application, F: Framing, const C: usize, const L: usize, const S: us
             }
             (Some(id), _) if !is_request => {
                 let id = id.try_into().ok()?;
-                let next_phase = self.core.on_response(id, body);
+                let next_phase = self.core.on_response(id, body, too_large);
                 if next_phase.is_none() {
                     self.calls.on_response(&mut self.core.app, id, body);
                     self.subscriptions.on_response(&mut self.core.app, id, body);

@@ -75,16 +75,19 @@ impl<const N: usize> Subscriptions<'_, N> {
     }
 
     /// Sends the next request that is due. Returns the milliseconds until it is to be repeated.
-    pub(super) fn pursue<A: Application, F: Framing>(&mut self, core: &mut Core<'_, A, F>) -> u32 {
+    pub(super) fn pursue<A: Application, F: Framing>(&mut self, core: &mut Core<'_, A, F>, is_receiving: bool) -> u32 {
         for slot in &mut self.slots {
             let Some(next) = slot.as_mut().filter(|known| !known.settled && core.is_online()) else { continue };
             if self.timer > 0 {
                 return self.timer;
             }
-            if !core.outbox.is_empty() {
+            let answer_may_be_arriving = is_receiving && next.request.is_some();
+            if !core.outbox.is_empty() || answer_may_be_arriving {
                 break;
             }
-            let (id, pattern) = (core.session.next_id(), next.pattern);
+            // A repeat keeps its ID, so that an answer which a slow line has delayed still counts.
+            let id = next.request.unwrap_or_else(|| core.session.next_id());
+            let pattern = next.pattern;
             let method = if next.wanted { "subscribe" } else { "unsubscribe" };
             let sent = core.send(|out| {
                 Envelope::begin(out).request_id(id.into()).method(method).path(".broker/currentClient").param(pattern);

@@ -5,12 +5,20 @@ mod asynchronous;
 #[cfg(feature = "blocking")]
 mod blocking;
 mod bus;
+#[cfg(all(feature = "async", feature = "blocking"))]
+mod polled;
 
 use core::fmt;
 
 #[cfg(feature = "async")]
 pub use asynchronous::AsyncDriver;
 pub use bus::{AutoDirection, BusDriver};
+#[cfg(all(feature = "async", feature = "blocking"))]
+pub use polled::Polled;
+
+/// The most that is written to a UART at once where the HAL may take all or nothing. That of
+/// embassy-stm32 never takes more than its whole transmit buffer holds.
+const SMALL_WRITE: usize = 16;
 
 /// Why a driver stopped. On a serial line, carry on: the device recovers by itself. On TCP, close
 /// the connection and call [`Device::link_closed`](crate::Device::link_closed).
@@ -40,6 +48,10 @@ impl<E: fmt::Display> fmt::Display for LinkError<E> {
 }
 
 impl<E: core::error::Error> core::error::Error for LinkError<E> {}
+
+fn at_most(bytes: &[u8], count: usize) -> &[u8] {
+    bytes.get(..count).unwrap_or(bytes)
+}
 
 /// A read or write of no bytes is the end of the stream.
 fn transferred<E>(count: Result<usize, E>) -> Result<usize, LinkError<E>> {

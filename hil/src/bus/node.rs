@@ -1,79 +1,129 @@
-//! A simulated board on the bus, running the real device client.
+//! A simulated board on the bus, running the real device client and its real drivers.
 
+use std::cell::RefCell;
+use std::rc::Rc;
 use std::time::Duration;
 
-use shvhub_device::{Block, Bus, Device, Login};
+use embedded_io::{Read, ReadReady, Write};
+use shvhub_device::{Block, Bus, BusDriver, Device, Login, Polled};
 
+use crate::board::{Board, Hal, Peripherals};
 use crate::sensor::State;
 
-/// Timers are looked at this often when the node has no turn.
-const TICK: Duration = Duration::from_millis(50);
+/// How a board's firmware drives the bus.
+#[derive(Clone, Copy, Debug)]
+pub enum MainLoop {
+    /// `BusDriver::turn` under an executor.
+    Async,
+    /// `BusDriver::service` over the blocking traits, with this much other work between two calls.
+    Blocking(Duration),
+    /// The same over the asynchronous traits, through `Polled`.
+    Polled(Duration),
+}
 
-/// A board with the nodes of a [`Sensor`](crate::Sensor). Its buffers are never freed, as befits firmware.
+const ONE_MILLI: Duration = Duration::from_millis(1);
+/// Each HAL with each main loop that the firmware guide recommends for it.
+const USUAL: [(Hal, MainLoop); 8] = [
+    (Hal::EMBASSY_RP, MainLoop::Async),
+    (Hal::EMBASSY_STM32, MainLoop::Blocking(ONE_MILLI)),
+    (Hal::ESP_HAL, MainLoop::Async),
+    (Hal::EMBASSY_NRF, MainLoop::Polled(ONE_MILLI)),
+    (Hal::EMBASSY_STM32, MainLoop::Async),
+    (Hal::EMBASSY_RP, MainLoop::Polled(ONE_MILLI)),
+    (Hal::EMBASSY_NRF, MainLoop::Async),
+    (Hal::ESP_HAL, MainLoop::Blocking(ONE_MILLI)),
+];
+
+/// What passes between a test and the firmware, once in each round of the main loop.
+#[derive(Default)]
+struct Mailbox {
+    level: Option<i32>,
+    events: Vec<String>,
+}
+
+type Firmware<'a> = Device<'a, State, Block>;
+
+/// A board with the nodes of a [`Sensor`](crate::Sensor).
 pub struct Node {
-    device: Device<'static, State, Block>,
-    bus: Bus<'static>,
-    booted_at: Duration,
-    /// An answer that waits for its turnaround.
-    pub(super) answer: Option<Vec<u8>>,
-    pub(super) wake_at: Duration,
-    pub(super) sending: bool,
+    board: Board,
+    mailbox: Rc<RefCell<Mailbox>>,
 }
 
 impl Node {
-    /// A board that is switched on at `now`. Its clock starts there, and is all the randomness it has.
-    pub fn boot(unique_id: u64, login: Login<'static>, now: Duration) -> Self {
-        let buffer = |size| vec![0; size].leak();
-        Self {
-            device: Device::block(State::default(), Box::leak(Box::new(login)), buffer(4200), buffer(1024)),
-            bus: Bus::new(Box::leak(Box::new(unique_id.to_be_bytes())), buffer(512)),
-            booted_at: now,
-            answer: None,
-            wake_at: now,
-            sending: false,
-        }
+    /// Its HAL and its main loop follow from the ID, so that a bus gets a mix of them.
+    pub fn new(unique_id: u64, login: Login<'static>) -> Self {
+        let (hal, main_loop) = USUAL[unique_id as usize % USUAL.len()];
+        Self::with(unique_id, login, hal, main_loop)
     }
 
-    /// Changes the property `level`, which signals it.
-    pub fn set_level(&mut self, level: i32) {
-        self.device.update("level", |state| state.level = level);
-        self.wake_at = if self.answer.is_some() { self.wake_at } else { Duration::ZERO };
+    /// Its clock starts when it is plugged in, and is all the randomness that it has.
+    pub fn with(unique_id: u64, login: Login<'static>, hal: Hal, main_loop: MainLoop) -> Self {
+        let mailbox = Rc::<RefCell<Mailbox>>::default();
+        let shared = mailbox.clone();
+        let board = Board::new(hal, move |chip| {
+            let (mut rx, mut tx, mut segment) = (vec![0; 4200], vec![0; 1024], vec![0; 512]);
+            let unique_id = unique_id.to_be_bytes();
+            let device = &mut Device::block(State::default(), &login, &mut rx, &mut tx);
+            let bus = Bus::new(&unique_id, &mut segment);
+            match main_loop {
+                MainLoop::Async => chip.run(take_turns(bus, chip, device, &shared)),
+                MainLoop::Blocking(work) => poll(bus, chip, chip, work, device, &shared),
+                MainLoop::Polled(work) => poll(bus, Polled::new(chip), chip, work, device, &shared),
+            }
+        });
+        Self { board, mailbox }
     }
 
-    /// The content of the file `notes`.
-    pub fn notes(&self) -> &[u8] {
-        &self.device.app().notes
+    /// Has the firmware change the property `level`, which signals it.
+    pub fn set_level(&self, level: i32) {
+        self.mailbox.borrow_mut().level = Some(level);
     }
 
-    fn millis(&self, now: Duration) -> u32 {
-        (now - self.booted_at).as_millis() as u32
+    /// The events that the firmware has had since the last call, as `Debug` shows them.
+    pub fn take_events(&self) -> Vec<String> {
+        std::mem::take(&mut self.mailbox.borrow_mut().events)
     }
 
-    /// Its receiver is off while it sends.
-    pub(super) fn hear(&mut self, byte: u8, now: Duration) {
-        if self.sending {
-            return;
-        }
-        let millis = self.millis(now);
-        self.bus.receive(&mut self.device, &[byte], millis);
-        if let Some(answer) = self.bus.answer(&self.device, millis) {
-            self.wake_at = now + Duration::from_micros(answer.turnaround_micros().into());
-            self.answer = Some(answer.collect());
-        }
+    /// The hardware.
+    pub fn board(&self) -> &Board {
+        &self.board
     }
 
-    /// Returns bytes to send.
-    pub(super) fn wake(&mut self, now: Duration) -> Option<Vec<u8>> {
-        self.wake_at = now + TICK;
-        self.sending |= self.answer.is_some();
-        if !self.sending {
-            self.bus.poll(&mut self.device, (now - self.booted_at).as_millis() as u32);
-        }
-        self.answer.take()
+    pub(super) fn board_mut(&mut self) -> &mut Board {
+        &mut self.board
     }
+}
 
-    pub(super) fn finish_sending(&mut self, now: Duration) {
-        self.bus.answered(self.millis(now));
-        (self.sending, self.wake_at) = (false, now);
+async fn take_turns(bus: Bus<'_>, chip: Peripherals<'_>, device: &mut Firmware<'_>, mailbox: &RefCell<Mailbox>) {
+    let mut driver = BusDriver::new(bus, chip, chip, chip, Peripherals::millis);
+    loop {
+        driver.turn(device).await.ok();
+        exchange(device, mailbox);
+    }
+}
+
+fn poll(
+    bus: Bus<'_>,
+    port: impl Read + ReadReady + Write,
+    chip: Peripherals<'_>,
+    work: Duration,
+    device: &mut Firmware<'_>,
+    mailbox: &RefCell<Mailbox>,
+) {
+    let mut driver = BusDriver::new(bus, port, chip, chip, Peripherals::millis);
+    loop {
+        exchange(device, mailbox);
+        driver.service(device).ok();
+        chip.work(work);
+    }
+}
+
+fn exchange(device: &mut Firmware<'_>, mailbox: &RefCell<Mailbox>) {
+    let mailbox = &mut *mailbox.borrow_mut();
+    if let Some(level) = mailbox.level.take() {
+        device.update("level", |state| state.level = level);
+    }
+    if !device.app().events.is_empty() {
+        mailbox.events.append(&mut device.app_mut().events);
     }
 }

@@ -4,6 +4,9 @@ use crate::framing::serial::{Crc32, ESC, ETX, STX, is_control};
 
 /// The most bytes in a unique ID.
 pub const MAX_UID: usize = 16;
+/// Goes before an STX. A driver that turns on can make a false start bit, which destroys the byte
+/// that follows. This byte has no falling edge after its start bit, so receivers fall in step again.
+pub const LEAD_IN: u8 = 0xff;
 pub(super) const VERSION: u8 = 1;
 /// The longest management payload of this version: an Assign with the longest ID.
 pub(super) const MAX_MANAGEMENT: usize = 13 + MAX_UID;
@@ -29,6 +32,8 @@ pub(super) struct Rules {
     pub(super) turnaround_micros: u16,
     pub(super) answer_millis: u16,
     pub(super) lease_seconds: u8,
+    /// How long one byte takes, or 0 if the controller does not say.
+    pub(super) byte_micros: u16,
 }
 
 /// A frame with the handle 0.
@@ -70,8 +75,12 @@ impl<'a> Management<'a> {
         };
         Some(match *body.first_chunk()? {
             [DISCOVER, _] => {
-                let rules =
-                    Rules { turnaround_micros: word(5)?, answer_millis: word(7)?, lease_seconds: *body.get(9)? };
+                let rules = Rules {
+                    turnaround_micros: word(5)?,
+                    answer_millis: word(7)?,
+                    lease_seconds: *body.get(9)?,
+                    byte_micros: word(10).unwrap_or(0),
+                };
                 Self::Discover { seed: word(2)?, level: *body.get(4)?, rules }
             }
             [HELLO, _] => Self::Hello { seed: word(2)?, tag: word(4)?, segment: word(6)?, uid: uid(8)? },
@@ -97,6 +106,7 @@ impl<'a> Management<'a> {
             Self::Discover { seed, level, rules } => {
                 frame.word(kind(DISCOVER)).word(seed).byte(level);
                 frame.word(rules.turnaround_micros).word(rules.answer_millis).byte(rules.lease_seconds);
+                frame.word(rules.byte_micros);
                 return frame;
             }
             Self::Hello { seed, tag, segment, uid } => {
@@ -166,7 +176,7 @@ impl Window {
 /// A frame as it goes on the wire, made a byte at a time so that it needs no buffer.
 #[derive(Clone, Debug)]
 pub struct FrameBytes<'a> {
-    head: [u8; 13],
+    head: [u8; 14],
     head_length: usize,
     tail: &'a [u8],
     position: usize,
@@ -177,7 +187,7 @@ pub struct FrameBytes<'a> {
 
 impl<'a> FrameBytes<'a> {
     pub(super) fn new(header: u16, data: &'a [u8]) -> Self {
-        let mut frame = Self { head: [0; 13], head_length: 0, tail: data, position: 0, held: 0, crc: Crc32::new() };
+        let mut frame = Self { head: [0; 14], head_length: 0, tail: data, position: 0, held: 0, crc: Crc32::new() };
         frame.word(header);
         frame
     }

@@ -120,6 +120,11 @@ impl<'a> Station<'a> {
         self.rules.answer_millis
     }
 
+    /// How long one byte takes on the wire, or 0 if the controller has not said.
+    pub fn byte_micros(&self) -> u16 {
+        self.rules.byte_micros
+    }
+
     /// Received bytes of the stream.
     pub fn unread(&self) -> &[u8] {
         self.payload.segment.get(self.payload.unread.clone()).unwrap_or_default()

@@ -4,7 +4,6 @@ mod pumps;
 mod sensor;
 
 use std::io;
-use std::net::TcpListener;
 use std::path::Path;
 use std::time::Duration;
 
@@ -13,10 +12,10 @@ use shvhub_protocol::login::password_hash;
 use tokio::sync::oneshot;
 use tokio_serial::{SerialPort, SerialStream};
 
+use super::advice::{self, Program, random_password};
 use super::log::Log;
 use super::output;
-use super::serve::random_password;
-use crate::config::{Autosetup, Config, HttpSettings, MountTemplate, Role, User};
+use crate::config::{Autosetup, Config, MountTemplate, Role, User};
 use crate::url::{Address, ListenUrl};
 
 /// The name of the demo's user, of its role, and of the node above the sensor.
@@ -56,7 +55,6 @@ impl VirtualPort {
 #[derive(Clone)]
 pub(super) struct DemoSettings {
     listen: [String; 2],
-    http_port: u16,
     password: String,
 }
 
@@ -86,22 +84,16 @@ impl DemoSettings {
         for url in &self.listen {
             config.listen.get_or_insert_default().push(ListenUrl::parse(url, Path::new(""))?);
         }
-        if cfg!(feature = "console") && config.http.is_none() {
-            let address = Address::parse_http(&format!("127.0.0.1:{}", self.http_port), Path::new(""))?;
-            config.http = Some(HttpSettings { address, public_metrics: false });
-        }
         Ok(())
     }
 }
 
 impl Demo {
-    /// The console gets port 8080 if that is wanted and free, and otherwise any.
-    pub(super) fn prepare(wants_usual_port: bool) -> Result<Self> {
+    pub(super) fn prepare() -> Result<Self> {
         let ((line, line_path), (bus, bus_path)) = (VirtualPort::new()?, VirtualPort::new()?);
         // The pumps share a thread with the router, so they get more time than a chip would need.
         let listen = [format!("serial:{line_path}"), format!("rs485:{bus_path}?answerTime=30ms")];
-        let http_port = if wants_usual_port && TcpListener::bind("127.0.0.1:8080").is_ok() { 8080 } else { 0 };
-        Ok(Self { line, bus, settings: DemoSettings { listen, http_port, password: random_password() } })
+        Ok(Self { line, bus, settings: DemoSettings { listen, password: random_password() } })
     }
 
     pub(super) fn settings(&self) -> DemoSettings {
@@ -109,7 +101,7 @@ impl Demo {
     }
 
     /// Returns when the devices are mounted and the advice is printed.
-    pub(super) async fn start(self, addresses: &[Address], state_dir: Option<&Path>, log: &Log) -> Result<()> {
+    pub(super) async fn start(self, addresses: &[Address], shvhub: &Program, log: &Log) -> Result<()> {
         let ((sensor_online, sensor), (pumps_online, pumps)) = (oneshot::channel(), oneshot::channel());
         let password = self.settings.password;
         self.line.run(|port| sensor::run(port, NAME, password.clone(), sensor_online));
@@ -121,9 +113,6 @@ impl Demo {
         );
         log.flush();
 
-        let program = quoted(&std::env::args().next().unwrap_or("shvhub".into()));
-        let shvhub = state_dir
-            .map_or(program.clone(), |folder| format!("{program} --state-dir {}", quoted(&folder.to_string_lossy())));
         let mut advice = format!(
             "
 A simulated sensor has logged in across a virtual serial port and is mounted at demo/sensor.
@@ -143,14 +132,9 @@ In another terminal, try:
             advice +=
                 &format!("\nAny SHV client can connect, for this run, to tcp://{NAME}@{place}?password={password}\n");
         }
-        if let Some(console) = addresses.iter().map(Address::to_string).find(|address| address.starts_with("http")) {
+        if let Some(console) = advice::console(addresses) {
             advice += &format!("The web console is at {console}; sign in as {NAME} with the same password.\n");
         }
         advice.lines().chain(["Press Ctrl-C to stop."]).try_for_each(output::line)
     }
-}
-
-fn quoted(word: &str) -> String {
-    let is_plain = word.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));
-    if is_plain { word.into() } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }

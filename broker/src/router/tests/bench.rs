@@ -203,7 +203,7 @@ impl Bench {
         let (mut blocks, mut frames) = (block::Decoder::new(), serial::Decoder::new());
         let (mut payload, mut messages) = (Vec::new(), Vec::new());
         while let bytes @ [_, ..] = &self.router.output(link).to_vec()[..] {
-            self.router.written(link, bytes.len());
+            self.router.written(link, bytes.len(), self.now);
             for &byte in bytes {
                 let event =
                     if self.is_line(link) { frames.push(byte, &mut payload) } else { blocks.push(byte, &mut payload) };
@@ -227,10 +227,23 @@ impl Bench {
         self.now.wall_ms += duration.as_millis() as i64;
         while let Some(deadline) = self.router.next_deadline().filter(|&deadline| deadline <= end) {
             self.now.monotonic = self.now.monotonic.max(deadline);
-            self.router.tick(self.now);
+            self.router.tick(self.now.monotonic, self.now);
             self.act();
         }
         self.now.monotonic = end;
+    }
+
+    pub(super) fn pass_until(&mut self, end: Instant) {
+        self.pass(end.saturating_duration_since(self.now.monotonic).as_secs_f64());
+    }
+
+    /// A call with no parameter, from an administrator who then leaves.
+    #[track_caller]
+    pub(super) fn admin_call(&mut self, target: &str) -> String {
+        let link = self.root();
+        let result = self.call(link, target, "null");
+        self.disconnect(link);
+        result
     }
 
     pub(super) fn finish_saving(&mut self, outcome: Result<(), &str>) -> Vec<Change> {
@@ -315,7 +328,7 @@ impl Bench {
             match action {
                 Action::Close(link, _) => assert!(self.closed.insert(link)),
                 Action::Save(changes) => assert!(self.saving.replace(changes).is_none()),
-                Action::DiscardOutput(_) | Action::Reload => {}
+                Action::DiscardOutput(_) | Action::Reload | Action::Port(_) => {}
             }
         }
         self.router.take_dirty(&mut Vec::new());

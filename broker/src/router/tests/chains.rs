@@ -44,7 +44,8 @@ impl Net {
             for (wire, [a, b]) in self.wires.clone().into_iter().enumerate() {
                 for ((from, out), (to, into)) in [(a, b), (b, a)] {
                     let bytes = self.brokers[from].router.output(out).to_vec();
-                    self.brokers[from].router.written(out, bytes.len());
+                    let now = self.brokers[from].now;
+                    self.brokers[from].router.written(out, bytes.len(), now);
                     self.brokers[to].feed(into, &bytes);
                     totals[wire] += bytes.len();
                 }
@@ -220,7 +221,8 @@ fn a_message_that_takes_minutes_on_a_thin_uplink_arrives() {
         for (side, bytes) in under_way.iter_mut().enumerate() {
             let ((from, out), (to, into)) = (ends[side], ends[1 - side]);
             let sent = net.brokers[from].router.output(out).to_vec();
-            net.brokers[from].router.written(out, sent.len());
+            let now = net.brokers[from].now;
+            net.brokers[from].router.written(out, sent.len(), now);
             bytes.extend(sent);
             if !bytes.is_empty() {
                 net.brokers[to].feed(into, bytes.drain(..bytes.len().min(960)).as_slice());

@@ -9,7 +9,11 @@ use super::json::{Call, Failure};
 use super::session::Session;
 
 /// Levels rather than totals, with their metrics' names.
-const GAUGES: [(&str, &str); 9] = [
+const GAUGES: [(&str, &str); 12] = [
+    ("window", "window_bytes"),
+    // A late answer takes a call off these two again.
+    ("unansweredCalls", "unanswered_calls"),
+    ("overruns", "overruns"),
     ("connections", "connections"),
     ("clients", "sessions"),
     ("mounts", "mounts"),
@@ -68,7 +72,12 @@ fn render(counters: &Value, lines: &Value, traffic: &Value) -> String {
         families.add_numbers("line_", ".broker:lines", line, &["line"]);
         let (labels, is) =
             (labels(line, &["line"]), |map: &Value, state| map.field("state").and_then(Value::as_str) == Some(state));
-        families.add("line_up", "Whether the port is open", &labels, (!is(line, "down")).into());
+        families.add(
+            "line_up",
+            "Whether the port is open",
+            &labels,
+            (!is(line, "down") && !is(line, "released")).into(),
+        );
         let on_bus = line.field("devices").and_then(Value::as_list);
         let online = on_bus.unwrap_or(std::slice::from_ref(line)).iter().filter(|device| is(device, "online")).count();
         families.add("line_devices", "Devices that are logged in over the line", &labels, online as i64);

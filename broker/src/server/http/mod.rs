@@ -29,7 +29,7 @@ use self::json::{Call, Failure};
 use self::session::{Session, by_token};
 use self::web::{Refusal, Request, Response};
 use super::Stream;
-use super::hub::Event;
+use super::event::Event;
 use crate::auth::Admission;
 use crate::config::HttpSettings;
 use crate::router::{Listener, Origin};
@@ -45,6 +45,7 @@ struct Visitor {
     settings: HttpSettings,
     events: mpsc::Sender<Event>,
     eviction: Arc<Notify>,
+    progress: Arc<Notify>,
     /// The session of its last request with a token, and that token.
     kept: Mutex<Option<(String, Session)>>,
 }
@@ -55,15 +56,10 @@ pub(super) async fn serve(
     settings: HttpSettings,
     events: mpsc::Sender<Event>,
 ) {
-    let visitor = &Visitor { origin, settings, events, eviction: Arc::default(), kept: Mutex::default() };
+    let (eviction, progress) = Default::default();
+    let visitor = &Visitor { origin, settings, events, eviction, progress, kept: Mutex::default() };
     let service = service_fn(|request| async move {
-        let late = |_| {
-            Refusal(
-                StatusCode::GATEWAY_TIMEOUT,
-                Failure::new(ErrorCode::METHOD_CALL_EXCEPTION, "no answer within 30 s"),
-            )
-        };
-        let outcome = tokio::time::timeout(REQUEST_TIME, visitor.answer(request)).await.map_err(late).flatten();
+        let outcome = visitor.answer_in_time(request).await;
         Ok::<_, Infallible>(outcome.unwrap_or_else(Refusal::into_response))
     });
     let mut server = http1::Builder::new();
@@ -75,6 +71,22 @@ pub(super) async fn serve(
 }
 
 impl Visitor {
+    /// The time starts anew whenever the device, or its slow line, reports progress.
+    async fn answer_in_time(&self, request: Request) -> Result<Response, Refusal> {
+        let mut answer = std::pin::pin!(self.answer(request));
+        loop {
+            let progress = self.progress.notified();
+            tokio::select! {
+                outcome = &mut answer => return outcome,
+                () = progress => {}
+                () = tokio::time::sleep(REQUEST_TIME) => {
+                    let failure = Failure::new(ErrorCode::METHOD_CALL_EXCEPTION, "no answer within 30 s");
+                    return Err(Refusal(StatusCode::GATEWAY_TIMEOUT, failure));
+                }
+            }
+        }
+    }
+
     async fn answer(&self, request: Request) -> Result<Response, Refusal> {
         let (method, uri) = (request.method().clone(), request.uri().clone());
         if !method.is_safe() || uri.path() == "/socket" {
@@ -111,7 +123,7 @@ impl Visitor {
     }
 
     async fn open(&self) -> Session {
-        Session::open(self.origin.clone(), &self.events, self.eviction.clone()).await
+        Session::open(self.origin.clone(), &self.events, self.eviction.clone(), self.progress.clone()).await
     }
 
     async fn log_in(&self, token: &str) -> Result<Session, Refusal> {
@@ -158,7 +170,7 @@ impl Visitor {
             static TURN: Mutex<()> = Mutex::const_new(());
             let _turn = TURN.lock().await;
             let inside = Origin::new(Arc::new(Listener::new("metrics".into(), Admission::Administrator)), None);
-            let mut session = Session::open(inside, &self.events, self.eviction.clone()).await;
+            let mut session = Session::open(inside, &self.events, self.eviction.clone(), self.progress.clone()).await;
             session.log_in(Value::Null, false).await?;
             return Ok(metrics::gather(&mut session).await?);
         }

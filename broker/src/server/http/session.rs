@@ -12,7 +12,7 @@ use tokio::sync::{Notify, mpsc};
 use super::json::{self, Call, Failure};
 use super::tab::{Held, Pipe, Tab};
 use crate::router::Origin;
-use crate::server::hub::Event;
+use crate::server::event::Event;
 
 pub(super) async fn read_block(stream: &mut (impl AsyncBufRead + Unpin), limit: usize, tab: &Tab) -> io::Result<Held> {
     let mut prefix = Vec::new();
@@ -48,14 +48,21 @@ pub(super) async fn write_block(stream: &mut (impl AsyncWrite + Unpin), payload:
 pub(super) struct Session {
     pub(super) stream: BufReader<DuplexStream>,
     pub(super) tab: Tab,
+    /// Notified of each Delay.
+    progress: Arc<Notify>,
     last_id: i64,
 }
 
 impl Session {
-    pub(super) async fn open(origin: Origin, events: &mpsc::Sender<Event>, eviction: Arc<Notify>) -> Self {
+    pub(super) async fn open(
+        origin: Origin,
+        events: &mpsc::Sender<Event>,
+        eviction: Arc<Notify>,
+        progress: Arc<Notify>,
+    ) -> Self {
         let ((ours, stream), tab) = (tokio::io::duplex(32 * 1024), Tab::new(eviction));
         events.send(Event::Opened(origin, Box::new(Pipe { stream, tab: tab.clone() }))).await.ok();
-        Self { stream: BufReader::new(ours), tab, last_id: 0 }
+        Self { stream: BufReader::new(ours), tab, progress, last_id: 0 }
     }
 
     /// For the broker's own methods. A device's result could be too large as a tree.
@@ -75,15 +82,17 @@ impl Session {
             let payload = read_block(&mut self.stream, usize::MAX, &self.tab).await.map_err(ended)?;
             let message =
                 Message::parse(&payload).ok().filter(|message| message.header.request_id == Some(self.last_id));
-            if let Some(outcome) = message.and_then(|message| json::outcome(message.body)) {
-                return outcome.and_then(convert);
+            let Some(message) = message else { continue };
+            match json::outcome(message.body) {
+                Some(outcome) => return outcome.and_then(convert),
+                None => self.progress.notify_waiters(),
             }
         }
     }
 
     /// Returns the session token, if one was asked for.
     pub(super) async fn log_in(&mut self, credentials: Value, wants_session: bool) -> Result<Value, Failure> {
-        let options = Value::map([("session", wants_session.into())]);
+        let options = Value::map([("session", wants_session.into()), ("lineProgress", true.into())]);
         self.call(Call::new("", "login", Value::map([("login", credentials), ("options", options)]))).await
     }
 }

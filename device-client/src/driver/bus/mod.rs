@@ -4,6 +4,7 @@
 mod asynchronous;
 #[cfg(feature = "blocking")]
 mod blocking;
+mod timing;
 
 use core::convert::Infallible;
 
@@ -13,15 +14,19 @@ use crate::Bus;
 
 /// Runs a device on an RS-485 bus: `service` in a polling main loop, `turn` under an executor.
 ///
-/// The driver is released when the port's `flush` returns, so that must wait for the last stop bit.
-/// Where it returns earlier, add the difference with [`hold`](Self::hold).
+/// Many HALs return from `flush` while bytes are still in the UART. So the driver-enable pin is
+/// timed from the length of a byte, which the broker announces. For that `delay` has to be accurate
+/// to within the bus's turnaround.
 pub struct BusDriver<'a, P, E, D> {
     bus: Bus<'a>,
     port: P,
     enable: E,
     delay: D,
     clock: fn() -> u32,
-    hold_micros: u32,
+    /// `None` unless the firmware vouches for its `flush`.
+    hold_micros: Option<u32>,
+    #[cfg(feature = "blocking")]
+    silence: blocking::Silence,
 }
 
 impl<'a, P, E: OutputPin<Error = Infallible>, D> BusDriver<'a, P, E, D> {
@@ -30,14 +35,25 @@ impl<'a, P, E: OutputPin<Error = Infallible>, D> BusDriver<'a, P, E, D> {
     #[inline(always)] // Built in place: a second copy on the stack would count against small RAM.
     pub fn new(bus: Bus<'a>, port: P, mut enable: E, delay: D, clock: fn() -> u32) -> Self {
         let Ok(()) = enable.set_low();
-        Self { bus, port, enable, delay, clock, hold_micros: 0 }
+        Self {
+            bus,
+            port,
+            enable,
+            delay,
+            clock,
+            hold_micros: None,
+            #[cfg(feature = "blocking")]
+            silence: blocking::Silence::default(),
+        }
     }
 
-    /// Keeps the driver enabled this much longer after `flush`. Time past the last bit must stay
-    /// under the bus's turnaround.
+    /// Releases the driver this long after the port's `flush` has returned, instead of timing it
+    /// from the length of a byte. `hold(0)` suits a port whose `write` waits for the last stop bit.
+    /// Time past the last bit must stay under the bus's turnaround.
     #[must_use]
+    #[inline(always)] // As for `new`.
     pub fn hold(mut self, micros: u32) -> Self {
-        self.hold_micros = micros;
+        self.hold_micros = Some(micros);
         self
     }
 

@@ -17,8 +17,10 @@ const LED_ROW_PIN: usize = 13;
 const LED_COLUMN_PIN: usize = 4;
 const TICK_MILLIS: u32 = 1;
 
+pub const RING_SIZE: usize = 128;
+
 /// Holds the requests that arrive while an answer is being sent. The counters wrap with it.
-static RING: [AtomicU8; 128] = [const { AtomicU8::new(0) }; 128];
+static RING: [AtomicU8; RING_SIZE] = [const { AtomicU8::new(0) }; RING_SIZE];
 static RECEIVED: AtomicU8 = AtomicU8::new(0);
 static TAKEN: AtomicU8 = AtomicU8::new(0);
 static MILLIS: AtomicU32 = AtomicU32::new(0);
@@ -217,12 +219,13 @@ impl embedded_hal::digital::OutputPin for Ring2 {
 pub struct Delay;
 
 impl embedded_hal::delay::DelayNs for Delay {
-    /// A cycle is 62.5 ns. Rounding that down to a power of two spares a division.
+    /// `asm::delay` counts rounds of a loop, and on this core one takes 4 cycles, or 250 ns. Rounding
+    /// that down to a power of two spares a division.
     fn delay_ns(&mut self, nanos: u32) {
-        cortex_m::asm::delay(nanos / 32);
+        cortex_m::asm::delay(nanos / 128);
     }
 
     fn delay_us(&mut self, micros: u32) {
-        cortex_m::asm::delay(micros.saturating_mul(16));
+        cortex_m::asm::delay(micros.saturating_mul(4));
     }
 }

@@ -8,7 +8,7 @@ pub mod board;
 use cortex_m::peripheral::SCB;
 use shvhub_device::{Access, Application, Device, DeviceInfo, Framing, Login, Method, Property, Tree};
 
-pub static LOGIN: Login =
+pub const LOGIN: Login =
     Login::sha1(env!("SHV_USER"), env!("SHV_PASSWORD")).device_id(env!("SHV_DEVICE_ID")).idle_timeout(6);
 
 #[derive(Default)]

@@ -3,8 +3,10 @@
 #![no_std]
 #![no_main]
 
-use microbit::{LOGIN, Panel, board, tend};
-use shvhub_device::Device;
+use microbit::{Panel, board, tend};
+use shvhub_device::{Device, Login};
+
+static LOGIN: Login = microbit::LOGIN.receive_window(board::RING_SIZE as u16);
 
 #[cortex_m_rt::entry]
 fn main() -> ! {

@@ -2,6 +2,10 @@
 
 use core::convert::Infallible;
 
+use heapless::Deque;
+
+pub const RING_SIZE: usize = 256;
+
 const UART_DATA: Register<u8> = Register::at(0x1000_0000);
 const UART_INTERRUPTS: Register<u8> = Register::at(0x1000_0001);
 const UART_FIFOS: Register<u8> = Register::at(0x1000_0002);
@@ -52,7 +56,7 @@ pub fn start() -> Uart {
         riscv::register::mie::set_mext();
         riscv::register::mie::set_mtimer();
     }
-    Uart
+    Uart { ring: Deque::new() }
 }
 
 fn ticks() -> u64 {
@@ -69,12 +73,12 @@ pub fn millis() -> u32 {
 }
 
 /// Ends early when a byte arrives.
-pub fn sleep(millis: u32) {
+pub fn sleep(uart: &Uart, millis: u32) {
     let alarm = ticks() + u64::from(millis) * TICKS_PER_MILLI;
     ALARM[0].write(alarm as u32);
     ALARM[1].write((alarm >> 32) as u32);
     PLIC_CLAIM.write(PLIC_CLAIM.read());
-    if millis > 0 && UART_STATUS.read() & DATA_READY == 0 {
+    if millis > 0 && uart.ring.is_empty() && UART_STATUS.read() & DATA_READY == 0 {
         riscv::asm::wfi();
     }
 }
@@ -85,7 +89,18 @@ pub fn reset() -> ! {
     }
 }
 
-pub struct Uart;
+pub struct Uart {
+    /// The UART itself holds 16 bytes. This takes what arrives while an answer is being sent.
+    ring: Deque<u8, RING_SIZE>,
+}
+
+impl Uart {
+    fn collect_input(&mut self) {
+        while !self.ring.is_full() && UART_STATUS.read() & DATA_READY != 0 {
+            self.ring.push_back(UART_DATA.read()).ok();
+        }
+    }
+}
 
 impl embedded_io::ErrorType for Uart {
     type Error = Infallible;
@@ -93,24 +108,26 @@ impl embedded_io::ErrorType for Uart {
 
 impl embedded_io::ReadReady for Uart {
     fn read_ready(&mut self) -> Result<bool, Infallible> {
-        Ok(UART_STATUS.read() & DATA_READY != 0)
+        self.collect_input();
+        Ok(!self.ring.is_empty())
     }
 }
 
 impl embedded_io::Read for Uart {
     fn read(&mut self, buffer: &mut [u8]) -> Result<usize, Infallible> {
-        while !buffer.is_empty() && UART_STATUS.read() & DATA_READY == 0 {}
-        let ready = buffer.iter_mut().take_while(|_| UART_STATUS.read() & DATA_READY != 0);
-        Ok(ready.fold(0, |count, slot| {
-            *slot = UART_DATA.read();
-            count + 1
-        }))
+        while !buffer.is_empty() && self.ring.is_empty() {
+            self.collect_input();
+        }
+        let count = buffer.len().min(self.ring.len());
+        buffer[..count].fill_with(|| self.ring.pop_front().unwrap_or_default());
+        Ok(count)
     }
 }
 
 impl embedded_io::Write for Uart {
     fn write(&mut self, bytes: &[u8]) -> Result<usize, Infallible> {
         for &byte in bytes {
+            self.collect_input();
             while UART_STATUS.read() & ROOM_TO_SEND == 0 {}
             UART_DATA.write(byte);
         }

@@ -12,8 +12,10 @@ use shvhub_device::{
 
 use crate::flash::Flash;
 
-static LOGIN: Login =
-    Login::sha1(env!("SHV_USER"), env!("SHV_PASSWORD")).device_id(env!("SHV_DEVICE_ID")).idle_timeout(6);
+static LOGIN: Login = Login::sha1(env!("SHV_USER"), env!("SHV_PASSWORD"))
+    .device_id(env!("SHV_DEVICE_ID"))
+    .idle_timeout(6)
+    .receive_window(board::RING_SIZE as u16);
 
 struct Updater {
     slot: NorFile<Flash>,
@@ -59,7 +61,7 @@ fn main() -> ! {
         if device.app().reset_wanted {
             board::reset();
         }
-        board::sleep(sleep.min(10));
+        board::sleep(&uart, sleep.min(10));
     }
 }
 

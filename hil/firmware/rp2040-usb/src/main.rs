@@ -24,7 +24,9 @@ bind_interrupts!(struct Interrupts {
     USBCTRL_IRQ => usb::InterruptHandler<peripherals::USB>;
 });
 
-static LOGIN: Login = Login::sha1(env!("SHV_USER"), env!("SHV_PASSWORD")).device_id(env!("SHV_DEVICE_ID"));
+// USB makes the host wait instead of losing bytes, so any window will do.
+static LOGIN: Login =
+    Login::sha1(env!("SHV_USER"), env!("SHV_PASSWORD")).device_id(env!("SHV_DEVICE_ID")).receive_window(4096);
 
 struct Pico {
     led: Output<'static>,
@@ -77,6 +79,8 @@ async fn main(_spawner: Spawner) {
         loop {
             match select(link.turn(&mut device), ticker.next()).await {
                 Either::First(Ok(())) => {}
+                // embassy-rp never reports an unplugged cable. The broker's reset, when it opens the
+                // port again, then ends the old session. Other chips' drivers come here.
                 Either::First(Err(_)) => {
                     device.link_closed();
                     link.port().wait_for_host().await;

@@ -6,8 +6,10 @@ use core::time::Duration;
 use super::super::frame::{HANDLE, Management, Rules};
 use super::link::Link;
 use super::turn::Asked;
-use super::{Controller, LinkKey, MOST_LINKS, News, Uid};
+use super::{Controller, LinkKey, MOST_LINKS, News, Timing, Uid};
 
+/// The bytes of a poll and its answer, with no data in either.
+const FRAMING_OF_A_TURN: u32 = 18;
 const LEAST_LEASE_SECONDS: u64 = 10;
 /// An ID passes to a newcomer when its holder has missed this many turns in a row.
 const MISSES_OF_A_REBOOT: u32 = 2;
@@ -23,10 +25,15 @@ pub(super) struct Newcomer {
 }
 
 impl Controller {
-    /// Long enough for several rounds in which every station takes all the time that it may.
+    /// Long enough for four rounds in which every station answers as late as it may, and for a
+    /// login and a round in which every turn is full both ways, with half as much to spare.
     pub(super) fn lease(&self) -> Duration {
-        let round = (self.timing.patience() + self.timing.byte * 16) * self.links.len() as u32;
-        Duration::from_secs((4 * round).as_secs().clamp(LEAST_LEASE_SECONDS, u8::MAX.into()))
+        let Timing { byte, .. } = self.timing;
+        let stations = self.links.len() as u32;
+        let late_round = (self.timing.patience() + byte * FRAMING_OF_A_TURN) * stations;
+        let full_round = byte * (2 * self.timing.segment() as u32 + FRAMING_OF_A_TURN) * stations;
+        let lease = (4 * late_round).max((full_round + self.timing.login()) * 3 / 2);
+        Duration::from_secs(lease.as_secs().clamp(LEAST_LEASE_SECONDS, u8::MAX.into()))
     }
 
     pub(super) fn discover(&mut self, now: Duration) -> (Vec<u8>, Asked) {
@@ -35,6 +42,7 @@ impl Controller {
             turnaround_micros: self.timing.turnaround.as_micros().try_into().unwrap_or(u16::MAX),
             answer_millis: self.timing.answer_time.as_millis().try_into().unwrap_or(u16::MAX),
             lease_seconds: self.lease().as_secs() as u8,
+            byte_micros: self.timing.byte.as_nanos().div_ceil(1000).try_into().unwrap_or(0),
         };
         let discover = Management::Discover { seed: self.seed, level: self.search.next_level(now), rules };
         (discover.encode(0).collect(), Asked::Anyone)

@@ -26,7 +26,10 @@ pub(super) struct Link {
     pub(super) incoming: VecDeque<u8>,
     /// It has answered its Assign, and the owner knows of it.
     pub(super) confirmed: bool,
+    pub(super) joined_at: Duration,
     pub(super) polled_at: Duration,
+    /// The time between its last two turns.
+    last_wait: Duration,
     pub(super) heard_at: Duration,
     pub(super) misses: u32,
     /// No turn before this.
@@ -47,7 +50,9 @@ impl Link {
             outgoing: VecDeque::new(),
             incoming: VecDeque::new(),
             confirmed: false,
+            joined_at: now,
             polled_at: now,
+            last_wait: Duration::ZERO,
             heard_at: now,
             misses: 0,
             rests_until: now,
@@ -81,7 +86,14 @@ impl Link {
         Some(self.polled_at + delay.filter(|_| !self.is_silent())?)
     }
 
-    pub(super) fn poll_frame(&mut self) -> Vec<u8> {
+    pub(super) fn longest_wait(&self, now: Duration) -> Duration {
+        self.last_wait.max(now.saturating_sub(self.polled_at))
+    }
+
+    pub(super) fn poll_frame(&mut self, now: Duration) -> Vec<u8> {
+        self.last_wait = now.saturating_sub(self.polled_at);
+        self.polled_at = now;
+
         let length = self.window.next_length(self.outgoing.len(), self.segment);
         let header = self.window.bits | if self.is_full() { FULL } else { 0 } | self.handle;
         FrameBytes::new(header, self.outgoing.make_contiguous().get(..length).unwrap_or_default()).collect()

@@ -6,6 +6,7 @@ mod roster;
 mod schedule;
 mod search;
 mod status;
+mod strays;
 mod turn;
 
 use alloc::collections::{BTreeMap, VecDeque};
@@ -18,13 +19,19 @@ use self::roster::Roster;
 use self::schedule::{Choice, Load, Shares};
 use self::search::Search;
 pub use self::status::{Counts, DeviceStatus, LinkKey, News, Status, Uid};
+use self::strays::Strays;
 use self::turn::{Asked, Turn};
-use super::frame::{HANDLE, Management};
+use super::frame::{HANDLE, LEAD_IN, Management};
 use crate::framing::{Event, serial};
 
 /// Twice what one segment of cable can carry.
 const MOST_LINKS: usize = 512;
 const MOST_SEGMENT: usize = 1024;
+/// Byte times before an answer shows: a UART with a FIFO reports the end of a frame up to four late,
+/// and the answer's lead-in and STX take their own.
+const BYTES_BEFORE_AN_ANSWER: u32 = 8;
+/// A bus on which nobody has been found for this long is worth a hint.
+const EMPTY_HINT_AFTER: Duration = Duration::from_secs(10);
 
 /// The speed of a bus, and of what is on it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,7 +59,12 @@ impl Timing {
 
     /// The silence after which nobody is sending or about to.
     fn patience(&self) -> Duration {
-        self.answer_time + self.turnaround + 2 * self.byte + self.latency
+        self.answer_time + self.turnaround + BYTES_BEFORE_AN_ANSWER * self.byte + self.latency
+    }
+
+    /// Enough for a station that has just joined to say `hello` and log in.
+    fn login(&self) -> Duration {
+        self.byte * 1000
     }
 
     /// About 50 ms of data, which is how long one station can keep the others waiting.
@@ -88,6 +100,7 @@ pub struct Controller {
     load: Load,
     noise_bytes: u64,
     jammed_at: Option<Duration>,
+    started_at: Duration,
 }
 
 impl Controller {
@@ -113,6 +126,7 @@ impl Controller {
             load: Load::default(),
             noise_bytes: 0,
             jammed_at: None,
+            started_at: now,
         }
     }
 
@@ -121,11 +135,10 @@ impl Controller {
         let mut payload = core::mem::take(&mut self.payload);
         for &byte in bytes {
             let event = self.decoder.push(byte, &mut payload);
-            if let Some(turn) = &mut self.turn {
-                (turn.stray, turn.last_byte) = (if event == Some(Event::Frame) { 0 } else { turn.stray + 1 }, now);
-            }
             if event == Some(Event::Frame) {
                 self.on_frame(&payload, now);
+            } else if let Some(recovered) = self.on_stray(byte, event, now) {
+                self.on_frame(&recovered, now);
             } else if payload.len() > MOST_SEGMENT + 2 {
                 self.decoder = serial::Decoder::new();
             }
@@ -144,7 +157,7 @@ impl Controller {
         if self.turn.is_some() || now < self.free_at {
             return None;
         }
-        let (frame, asked) = if let Some(notice) = self.notices.pop_front() {
+        let (mut frame, asked) = if let Some(notice) = self.notices.pop_front() {
             (notice.encode(0).collect(), Asked::Nobody)
         } else if let Some(newcomer) = self.newcomer.take() {
             self.admit(newcomer, now)?
@@ -156,8 +169,9 @@ impl Controller {
                 Choice::WaitUntil(_) => return None,
             }
         };
+        frame.insert(0, LEAD_IN);
         let sending = self.timing.byte * frame.len() as u32;
-        self.turn = Some(Turn { asked, began: now, sending, stray: 0, last_byte: now });
+        self.turn = Some(Turn { asked, began: now, sending, strays: Strays::new(self.timing.byte) });
         Some(frame)
     }
 
@@ -213,21 +227,34 @@ impl Controller {
     /// For people.
     pub fn status(&self, now: Duration) -> Status {
         let is_silent = |uid: &Uid| self.links.values().any(|link| link.is_silent() && link.uid == *uid);
-        let problem = if self.jammed_at.is_some_and(|at| now < at + self.lease()) {
-            Some("something babbles on the bus: look for a faulty device or missing bias resistors")
-        } else if self.search.is_stuck() {
-            Some(
-                "something answers discovery and does not join: check the baud rate, the wiring, and for duplicate unique IDs",
-            )
-        } else {
-            None
-        };
+        let answering = self.links.values().filter(|link| !link.is_silent());
         Status {
             devices: self.roster.describe(is_silent, self.lease(), now).collect(),
-            problem,
+            problem: self.problem(now),
             counts: self.roster.total,
             noise_bytes: self.noise_bytes,
             load_percent: self.load.percent,
+            round: answering.map(|link| link.longest_wait(now)).max().unwrap_or_default(),
         }
+    }
+
+    fn problem(&self, now: Duration) -> Option<&'static str> {
+        if self.jammed_at.is_some_and(|at| now < at + self.lease()) {
+            return Some("something babbles on the bus: look for a faulty device or missing bias resistors");
+        }
+        if self.search.is_stuck() {
+            return Some(
+                "something answers discovery and does not join: check the baud rate, the wiring, and for duplicate unique IDs",
+            );
+        }
+        if self.links.len() >= MOST_LINKS {
+            return Some("the bus is full, so no further device can join");
+        }
+        if self.roster.is_empty() && now > self.started_at + EMPTY_HINT_AFTER + self.timing.login() {
+            return Some(
+                "no device answers discovery: check the wiring and the baud rate, and that the firmware's main loop comes round within answerTime",
+            );
+        }
+        None
     }
 }

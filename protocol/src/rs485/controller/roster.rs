@@ -36,6 +36,10 @@ impl Roster {
         (record.died, record.linked, record.joined_at) = (false, true, now);
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.records.is_empty()
+    }
+
     pub(super) fn update(&mut self, uid: &Uid, change: impl FnOnce(&mut Record)) {
         self.records.get_mut(uid).map(change);
     }

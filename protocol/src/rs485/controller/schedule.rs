@@ -2,14 +2,20 @@
 //!
 //! Links with data, and the search for new stations, go first and take turns among themselves. The
 //! others are polled in a round whenever the wire is free; once overdue they get up to half of it.
+//!
+//! A station that is logging in goes before all of them. On a slow bus, logins that shared the wire
+//! would each take longer than their station waits.
 
 use core::time::Duration;
 
+use super::link::Link;
 use super::{Controller, LinkKey};
 
 /// Polling a quiet station more often than this would only cost processor time.
 const LEAST_ROUND: Duration = Duration::from_millis(20);
 const OVERDUE: Duration = Duration::from_millis(380);
+/// A station that has waited this long gets its turn before another is invited to log in.
+const STARVING: Duration = Duration::from_secs(2);
 const MOST_CREDIT: Duration = Duration::from_millis(100);
 /// All hopeless stations together get one part in this many of the time.
 const SILENT_SHARE: u32 = 25;
@@ -43,8 +49,12 @@ impl Shares {
 
 impl Controller {
     pub(super) fn choose(&self, now: Duration) -> Choice {
+        if let Some(key) = self.logging_in(now) {
+            return Choice::Urgent(key);
+        }
         let mut wake_at = self.search.due_at(!self.links.is_empty(), self.load.percent > 25);
-        let mut urgent = (wake_at <= now).then_some((self.search.probed_at, Choice::Search));
+        let may_search = wake_at <= now && !self.search_must_wait(now);
+        let mut urgent = may_search.then_some((self.search.probed_at, Choice::Search));
         let mut round: Option<(Duration, Choice)> = None;
         for (&key, link) in &self.links {
             let rests_until =
@@ -64,6 +74,20 @@ impl Controller {
         }
         let overdue = round.filter(|&(since, _)| since + OVERDUE <= now && self.shares.credit > 0);
         overdue.or(urgent).or(round).map_or(Choice::WaitUntil(wake_at), |(_, choice)| choice)
+    }
+
+    /// A station that has just joined, and wants a turn now.
+    fn logging_in(&self, now: Duration) -> Option<LinkKey> {
+        let (&key, newest) = self.links.last_key_value()?;
+        let is_new = now < newest.joined_at + self.timing.login();
+        let wants_turn = newest.urgent_at().is_some_and(|at| at.max(newest.rests_until) <= now);
+        (is_new && wants_turn).then_some(key)
+    }
+
+    /// Not for longer than a lease, or nobody could join a bus that is always busy.
+    fn search_must_wait(&self, now: Duration) -> bool {
+        let is_starving = |link: &Link| link.misses == 0 && link.polled_at + STARVING <= now;
+        self.links.values().any(is_starving) && now < self.search.probed_at + self.lease()
     }
 }
 

@@ -2,6 +2,7 @@
 
 use alloc::vec::Vec;
 use core::fmt;
+use core::time::Duration;
 
 /// Names one stream, and never a later one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -71,4 +72,6 @@ pub struct Status {
     pub noise_bytes: u64,
     /// The share of the last second or so that went to turns with data in them.
     pub load_percent: u8,
+    /// The longest that a device has lately had to wait for its turn.
+    pub round: Duration,
 }

@@ -6,11 +6,10 @@ use core::time::Duration;
 use super::super::frame::{FROM_STATION, HANDLE, Management};
 use super::admission::Newcomer;
 use super::search::Outcome;
+use super::strays::Strays;
 use super::{Controller, LinkKey, News, Timing, Uid};
+use crate::framing::Event;
 use crate::framing::serial::max_frame_size;
-
-/// Fewer stray bytes than this are a driver switching, not an answer.
-const LEAST_GARBLED: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Asked {
@@ -25,9 +24,8 @@ pub(super) struct Turn {
     pub(super) began: Duration,
     /// How long the controller's frame takes.
     pub(super) sending: Duration,
-    /// Bytes since the last valid frame.
-    pub(super) stray: usize,
-    pub(super) last_byte: Duration,
+    /// What has come since the last valid frame.
+    pub(super) strays: Strays,
 }
 
 impl Turn {
@@ -41,8 +39,7 @@ impl Turn {
         let sent = self.began + self.sending;
         match self.asked {
             Asked::Nobody => sent + timing.turnaround,
-            _ if self.stray == 0 => sent + timing.patience(),
-            _ => (sent.max(self.last_byte) + timing.patience()).min(self.limit(timing)),
+            _ => (self.strays.silent_since(sent) + timing.patience()).min(self.limit(timing)),
         }
     }
 }
@@ -50,12 +47,24 @@ impl Turn {
 impl Controller {
     pub(super) fn poll_link(&mut self, key: LinkKey, in_round: bool, now: Duration) -> Option<(Vec<u8>, Asked)> {
         let link = self.links.get_mut(&key)?;
-        link.polled_at = now;
         self.roster.count(&link.uid, |counts| counts.polls += 1);
-        Some((link.poll_frame(), Asked::Station { key, in_round }))
+        Some((link.poll_frame(now), Asked::Station { key, in_round }))
+    }
+
+    /// Returns a payload if the byte completes a frame that has lost its STX.
+    pub(super) fn on_stray(&mut self, byte: u8, event: Option<Event>, now: Duration) -> Option<Vec<u8>> {
+        let strays = &mut self.turn.as_mut()?.strays;
+        strays.add(now);
+        if event != Some(Event::Noise) {
+            return None;
+        }
+        strays.recover_frame(byte, max_frame_size(self.timing.segment() + 2))
     }
 
     pub(super) fn on_frame(&mut self, payload: &[u8], now: Duration) {
+        if let Some(turn) = &mut self.turn {
+            turn.strays = Strays::new(self.timing.byte);
+        }
         let Some((header, data)) = payload.split_first_chunk() else { return };
         let header = u16::from_be_bytes(*header);
         if header & FROM_STATION == 0 {
@@ -120,14 +129,20 @@ impl Controller {
 
     pub(super) fn time_out(&mut self, now: Duration) {
         let Some(turn) = &self.turn else { return };
-        let (garbled, length) = (turn.stray >= LEAST_GARBLED, now.saturating_sub(turn.began));
-        let jammed = garbled && turn.last_byte + self.timing.patience() > turn.limit(&self.timing);
-        // Answers to a discovery are meant to collide, and the echo of a notice may be half here.
-        self.noise_bytes += if !matches!(turn.asked, Asked::Station { .. }) && !jammed && !self.search.is_stuck() {
-            0
-        } else {
-            turn.stray as u64
+        let length = now.saturating_sub(turn.began);
+        let last_burst_at = turn.strays.last_burst_at();
+        let garbled = last_burst_at.is_some();
+        let jammed = last_burst_at.is_some_and(|at| at + self.timing.patience() > turn.limit(&self.timing));
+        let is_noise = match turn.asked {
+            // The echo of a notice may be half here.
+            Asked::Nobody => false,
+            // Answers to a discovery are meant to collide.
+            Asked::Anyone => !garbled || jammed || self.search.is_stuck(),
+            Asked::Station { .. } => true,
         };
+        if is_noise {
+            self.noise_bytes += u64::from(turn.strays.count());
+        }
         let began_to_jam = jammed && self.jammed_at.replace(now).is_none_or(|last| now > last + self.lease());
         match turn.asked {
             Asked::Nobody => {}

@@ -1,6 +1,7 @@
 //! The router and real device clients on a model of an RS-485 bus.
 
 mod figures;
+mod harsh;
 mod rig;
 
 use std::time::Duration;
@@ -106,12 +107,12 @@ fn babbling_is_reported_and_the_bus_recovers_after_it() {
 #[test]
 fn a_refused_device_backs_off_and_is_not_called_dead() {
     let mut rig = Rig::settled(FEW);
-    rig.model.plug(6, Some(Node::boot(6, Login::sha1("dev", "wrong"), rig.now())));
+    rig.model.plug(6, Some(Node::new(6, Login::sha1("dev", "wrong"))));
     rig.pass(seconds(120.0));
     assert_eq!((rig.status().devices[6].state, rig.status().counts.retries), ("left", 0));
     assert!((3..12).contains(&rig.bench.counter("loginsRefused")));
 
-    rig.model.plug(7, Some(Node::boot(7, Login::sha1("dev", "wrong"), rig.now())));
+    rig.model.plug(7, Some(Node::new(7, Login::sha1("dev", "wrong"))));
     rig.pass(seconds(2.0));
     rig.boot(7, 7);
     assert!(rig.until(|rig| rig.mounted() == 7) > seconds(55.0), "the retry delay outlasts its link");

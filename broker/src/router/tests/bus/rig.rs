@@ -37,6 +37,13 @@ pub(super) struct Rig {
     controller: Controller,
     links: BTreeMap<LinkKey, LinkId>,
     start: Instant,
+    report_at: Duration,
+    /// A byte, how often it comes, and when next.
+    noise: Option<(u8, Duration, Duration)>,
+}
+
+pub(super) fn login(place: usize) -> Login<'static> {
+    Login::sha1("dev", "pw").device_id(format!("n{place}").leak()).idle_timeout(180)
 }
 
 pub(super) fn seconds(seconds: f64) -> Duration {
@@ -55,8 +62,18 @@ impl Rig {
         let mut bench = Bench::with("login.idleTimeout = 36000");
         bench.auditing = false;
         let (caller, start) = (bench.root(), bench.now.monotonic);
-        let mut rig =
-            Self { setup, bench, model, caller, inbox: Vec::new(), controller, links: BTreeMap::new(), start };
+        let mut rig = Self {
+            setup,
+            bench,
+            model,
+            caller,
+            inbox: Vec::new(),
+            controller,
+            links: BTreeMap::new(),
+            start,
+            report_at: Duration::ZERO,
+            noise: None,
+        };
         (0..setup.devices).for_each(|place| rig.boot(place, place as u64));
         rig
     }
@@ -70,8 +87,16 @@ impl Rig {
     }
 
     pub(super) fn boot(&mut self, place: usize, unique_id: u64) {
-        let login = Login::sha1("dev", "pw").device_id(format!("n{place}").leak()).idle_timeout(180);
-        self.model.plug(place, Some(Node::boot(unique_id, login, self.model.now())));
+        self.model.plug(place, Some(Node::new(unique_id, login(place))));
+    }
+
+    /// From now on `byte` appears once in each `period`, if the wire is idle then.
+    pub(super) fn add_noise(&mut self, byte: u8, period: Duration) {
+        self.noise = Some((byte, period, self.now()));
+    }
+
+    pub(super) fn is_in_turn(&self) -> bool {
+        self.controller.is_in_turn()
     }
 
     pub(super) fn restart_controller(&mut self) {
@@ -126,10 +151,21 @@ impl Rig {
         (outcome(&self.inbox.remove(0)), took)
     }
 
-    pub(super) fn step(&mut self, end: Duration) {
+    pub(super) fn step(&mut self, mut end: Duration) {
+        if let Some((byte, period, at)) = &mut self.noise {
+            if *at <= self.model.now() {
+                self.model.add_stray_byte(*byte, false);
+                *at += *period;
+            }
+            end = end.min(*at);
+        }
+        if self.report_at <= self.now() {
+            self.bench.router.bus_status("rs485:test", self.status());
+            self.report_at = self.now() + seconds(0.5);
+        }
         for (&key, &link) in &self.links {
             if let Some(count @ 1..) = self.controller.write(key, self.bench.router.output(link)) {
-                self.bench.router.written(link, count);
+                self.bench.router.written(link, count, self.bench.now);
             }
         }
         if let Some(frame) = self.controller.poll(self.now()) {
@@ -138,7 +174,7 @@ impl Rig {
         if let Some((0, bytes)) = self.model.run_until(self.controller.deadline(self.now()).min(end)) {
             self.controller.receive(&bytes, self.now());
         }
-        self.bench.pass((self.start + self.now()).saturating_duration_since(self.bench.now.monotonic).as_secs_f64());
+        self.bench.pass_until(self.start + self.now());
         while let Some(news) = self.controller.next_news() {
             self.on_news(news);
         }

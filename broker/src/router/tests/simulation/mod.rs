@@ -5,6 +5,7 @@
 
 mod board;
 mod caller;
+mod firmware;
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
@@ -15,8 +16,9 @@ use super::bench::Bench;
 
 const STEP_SECONDS: f64 = 0.1;
 const STORMY_STEPS: u32 = 400;
-/// Longer than the retry delay, the devices' longest back-off and the call time-out together.
-const CALM_STEPS: u32 = 600;
+/// Longer than two of the devices' longest pauses, one after a stale token and one after the
+/// password, and the call time-out together.
+const CALM_STEPS: u32 = 750;
 
 const CONFIG: &str = r#"
     login.retryDelay = 5
@@ -64,10 +66,11 @@ impl World {
 
 /// Returns how many calls got a result.
 fn simulate(seed: u64) -> usize {
+    let mut weather = Weather { random: StdRng::seed_from_u64(seed), stormy: true };
     let mut world = World {
         bench: Bench { auditing: false, ..Bench::with(CONFIG) },
-        weather: Weather { random: StdRng::seed_from_u64(seed), stormy: true },
-        boards: (0..board::COUNT).map(Board::new).collect(),
+        boards: (0..board::COUNT).map(|number| Board::new(number, &mut weather)).collect(),
+        weather,
         callers: ["root", "viewer", "nobody"].map(Caller::new).into(),
     };
     (0..STORMY_STEPS).for_each(|_| world.step(true));

@@ -4,8 +4,10 @@
 #![no_std]
 #![no_main]
 
-use microbit::{LOGIN, Panel, board, tend};
-use shvhub_device::{Bus, BusDriver, Device};
+use microbit::{Panel, board, tend};
+use shvhub_device::{Bus, BusDriver, Device, Login};
+
+static LOGIN: Login = microbit::LOGIN;
 
 #[cortex_m_rt::entry]
 fn main() -> ! {
@@ -14,7 +16,8 @@ fn main() -> ! {
     let unique_id = board::unique_id();
     let mut device = Device::block(Panel::default(), &LOGIN, &mut rx, &mut tx);
     let bus = Bus::new(&unique_id, &mut segment);
-    let mut driver = BusDriver::new(bus, uart, board::Ring2::output(), board::Delay, board::millis);
+    // This UART's `write` waits for the last stop bit, so the driver can be released at once.
+    let mut driver = BusDriver::new(bus, uart, board::Ring2::output(), board::Delay, board::millis).hold(0);
     loop {
         let sleep = driver.service(&mut device).unwrap_or(0);
         tend(&mut device, &mut pins);

@@ -1,4 +1,6 @@
-//! Firmware in QEMU, with its UART on a virtual serial port.
+//! Firmware in QEMU, behind a UART with real timing that overruns.
+
+mod uart;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -9,7 +11,8 @@ use object::read::elf::{ElfFile32, ProgramHeader};
 use object::{Architecture, Endianness, Object, ObjectSymbol};
 use tempfile::TempDir;
 
-use crate::{Endpoint, Process, VirtualPort, wait_for};
+use self::uart::Uart;
+use crate::{Endpoint, Process, wait_for};
 
 /// What cortex-m-rt fills the unused stack with.
 const PAINT: u8 = 0xcc;
@@ -54,7 +57,7 @@ impl Firmware {
 #[derive(Debug)]
 pub struct Emulator {
     _qemu: Process,
-    port: VirtualPort,
+    uart: Uart,
     folder: TempDir,
 }
 
@@ -62,7 +65,7 @@ impl Emulator {
     /// Boots ARM firmware on a micro:bit, and RISC-V firmware on the machine `virt`.
     pub fn boot(firmware: &Firmware) -> Result<Self> {
         let folder = TempDir::new()?;
-        let port = VirtualPort::plug(&folder.path().join("uart"))?;
+        let (uart, socket) = Uart::new()?;
         let (program, machine): (_, &[_]) = match firmware.elf()?.architecture() {
             Architecture::Arm => ("qemu-system-arm", &["-M", "microbit"]),
             Architecture::Riscv32 => ("qemu-system-riscv32", &["-M", "virt", "-bios", "none"]),
@@ -70,14 +73,20 @@ impl Emulator {
         };
         let mut command = Command::new(program);
         command.args(machine).args(["-nodefaults", "-display", "none", "-monitor", "unix:monitor,server=on,wait=off"]);
-        command.args(["-chardev", "serial,id=uart,path=uart", "-serial", "chardev:uart", "-kernel"]);
-        let qemu = Process::spawn(command.arg(std::path::absolute(&firmware.path)?).current_dir(folder.path()))?;
-        Ok(Self { _qemu: qemu, port, folder })
+        command.args(["-chardev", "socket,id=uart,fd=0", "-serial", "chardev:uart", "-kernel"]);
+        command.arg(std::path::absolute(&firmware.path)?).current_dir(folder.path());
+        let qemu = Process::spawn_with_input(&mut command, socket.into())?;
+        Ok(Self { _qemu: qemu, uart, folder })
     }
 
     /// The far end of the board's UART.
     pub fn uart(&self) -> Result<Endpoint> {
-        self.port.device_end()
+        Ok(self.uart.far_end()?)
+    }
+
+    /// How many bytes the board had no room for.
+    pub fn overrun_bytes(&self) -> u64 {
+        self.uart.lost_bytes()
     }
 
     /// How deep the stack of a Cortex-M has been since its last reset, by the paint that is gone.

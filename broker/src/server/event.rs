@@ -1,0 +1,22 @@
+//! What the rest of the server tells the hub.
+
+use std::sync::Arc;
+
+use super::stream::Stream;
+use crate::config::{Config, RevocationLists};
+use crate::router::{Listener, Origin, PortStatus};
+
+pub(super) enum Event {
+    Opened(Origin, Box<dyn Stream>),
+    OutOfDescriptors,
+    LineDown(Arc<Listener>, String),
+    LineReleased(Arc<Listener>),
+    ForgetLine(String),
+    PortStatus(Arc<Listener>, PortStatus),
+    BusStatus(Arc<Listener>, shvhub_protocol::rs485::Status),
+    PortAnswered(u64, Result<bool, String>),
+    RevocationLists(RevocationLists),
+    Saved(Result<(), String>),
+    Reloaded { outcome: Result<Arc<Config>, String>, was_asked: bool },
+    Stop,
+}
