@@ -1,5 +1,6 @@
-//! Measures SHV brokers over loopback TCP, one after the other, and prints a table.
+//! Measures brokers over loopback TCP, one after the other, and prints a table.
 
+mod nats;
 mod pool;
 mod relay;
 mod subject;
@@ -29,6 +30,9 @@ struct Options {
     /// Also measure this program of the crate shvbroker
     #[arg(long, value_name = "PROGRAM")]
     shvbroker: Option<PathBuf>,
+    /// Also measure signals with this nats-server
+    #[arg(long, value_name = "PROGRAM")]
+    nats: Option<PathBuf>,
     /// Also measure a running broker. Its user `bench`, with the password `bench`, must have every right and mount below `test`
     #[arg(long, num_args = 2, value_names = ["PORT", "PID"])]
     running: Option<Vec<u32>>,
@@ -52,7 +56,8 @@ fn main() -> Result<()> {
     }
     let shvhub = options.shvhub.unwrap_or(std::env::current_exe()?.with_file_name("shvhub"));
     let running = options.running.map(|given| Kind::Running { port: given[0] as u16, pid: given[1] });
-    let kinds = [Some(Kind::Shvhub(shvhub)), options.shvbroker.map(Kind::Shvbroker), running, Some(Kind::Relay)];
+    let (shvbroker, nats) = (options.shvbroker.map(Kind::Shvbroker), options.nats.map(Kind::Nats));
+    let kinds = [Some(Kind::Shvhub(shvhub)), shvbroker, nats, running, Some(Kind::Relay)];
     let kinds: Vec<_> = kinds.into_iter().flatten().collect();
 
     println!(

@@ -33,6 +33,11 @@ impl Output {
         self.queues[to].extend_from_slice(self.draft.sink());
     }
 
+    pub(crate) fn send_bytes(&mut self, to: usize, pieces: &[&[u8]]) {
+        self.waiting.extend(self.queues[to].is_empty().then_some(to));
+        pieces.iter().for_each(|piece| self.queues[to].extend_from_slice(piece));
+    }
+
     pub(crate) fn call(&mut self, from: usize, id: usize, path: &str, method: &str, param: &(impl Encode + ?Sized)) {
         self.send(from, |out| Envelope::begin(out).request_id(id as i64).method(method).path(path).param(param));
     }
@@ -58,19 +63,26 @@ impl<'a> Pool<'a> {
         Ok(Self { subject, output: Output::default(), connections: Vec::new(), poller, buffer: vec![0; 256 * 1024] })
     }
 
+    /// Returns the connection's number.
+    pub(crate) fn connect(&mut self) -> Result<usize> {
+        let number = self.connections.len();
+        let stream = TcpStream::connect(("127.0.0.1", self.subject.port))?;
+        stream.set_nodelay(true).and(stream.set_nonblocking(true))?;
+        // Closing then leaves no port in TIME_WAIT, of which churn would run out.
+        rustix::net::sockopt::set_socket_linger(&stream, Some(std::time::Duration::ZERO))?;
+        epoll::add(&self.poller, &stream, EventData::new_u64(number as u64), EventFlags::IN)?;
+        self.connections.push(Connection { stream, input: Vec::new(), is_blocked: false });
+        self.output.queues.push(Vec::new());
+        Ok(number)
+    }
+
     /// Connects a peer for each item, mounted there unless that is empty, and logs all in at once.
     /// Returns their numbers.
     pub(crate) fn join(&mut self, mount_points: impl IntoIterator<Item = String>) -> Result<Vec<usize>> {
         let first = self.connections.len();
         let mount_points = Vec::from_iter(mount_points);
-        for number in (first..).take(mount_points.len()) {
-            let stream = TcpStream::connect(("127.0.0.1", self.subject.port))?;
-            stream.set_nodelay(true).and(stream.set_nonblocking(true))?;
-            // Closing then leaves no port in TIME_WAIT, of which churn would run out.
-            rustix::net::sockopt::set_socket_linger(&stream, Some(std::time::Duration::ZERO))?;
-            epoll::add(&self.poller, &stream, EventData::new_u64(number as u64), EventFlags::IN)?;
-            self.connections.push(Connection { stream, input: Vec::new(), is_blocked: false });
-            self.output.queues.push(Vec::new());
+        for _ in &mount_points {
+            let number = self.connect()?;
             if !self.subject.is_relay {
                 self.output.call(number, 1, "", "hello", &());
                 self.flush()?;
@@ -104,6 +116,32 @@ impl<'a> Pool<'a> {
     /// Writes what waits, then hands over the responses and signals that come next. An error
     /// response fails the run.
     pub(crate) fn turn(&mut self, mut hear: impl FnMut(usize, &Message<'_>, &mut Output) -> Result<()>) -> Result<()> {
+        self.exchange(|from, input, output| {
+            let whole =
+                block::split_length(input).ok().and_then(|(length, rest)| rest.split_at_checked(length as usize));
+            let Some((payload, after)) = whole else { return Ok(None) };
+            let message = Message::parse(payload)?;
+            match message.body {
+                Body::Request(param) if message.header.method == Some(b"echo") => {
+                    output.send(from, |out| Envelope::reply(out, &message.header).result(&param));
+                }
+                Body::Request(_) => {
+                    output
+                        .send(from, |out| Envelope::reply(out, &message.header).error(ErrorCode::METHOD_NOT_FOUND, ""));
+                }
+                Body::Error(error) => bail!("{}: {}", error.code(), error.message()),
+                _ => hear(from, &message, output)?,
+            }
+            Ok(Some(input.len() - after.len()))
+        })
+    }
+
+    /// Writes what waits, and reads once. `take` returns the size of the message that its input
+    /// starts with, or `None` if that is not complete.
+    pub(crate) fn exchange(
+        &mut self,
+        mut take: impl FnMut(usize, &[u8], &mut Output) -> Result<Option<usize>>,
+    ) -> Result<()> {
         self.flush()?;
         let mut room = [MaybeUninit::uninit(); 256];
         let (events, _) = epoll::wait(&self.poller, &mut room, Some(&PATIENCE))?;
@@ -117,25 +155,11 @@ impl<'a> Pool<'a> {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => continue,
                 count => input.extend_from_slice(&self.buffer[..count?]),
             }
-            let mut rest = &input[..];
-            while let Some((payload, after)) =
-                block::split_length(rest).ok().and_then(|(length, rest)| rest.split_at_checked(length as usize))
-            {
-                let message = Message::parse(payload)?;
-                let reply = |out: &mut Writer<Vec<u8>>| match message.body {
-                    Body::Request(param) if message.header.method == Some(b"echo") => {
-                        Envelope::reply(out, &message.header).result(&param)
-                    }
-                    _ => Envelope::reply(out, &message.header).error(ErrorCode::METHOD_NOT_FOUND, ""),
-                };
-                match message.body {
-                    Body::Request(_) => self.output.send(from, reply),
-                    Body::Error(error) => bail!("{}: {}", error.code(), error.message()),
-                    _ => hear(from, &message, &mut self.output)?,
-                }
-                rest = after;
+            let mut used = 0;
+            while let Some(size) = take(from, &input[used..], &mut self.output)? {
+                used += size;
             }
-            input.drain(..input.len() - rest.len());
+            input.drain(..used);
         }
         Ok(())
     }

@@ -12,6 +12,7 @@ use tempfile::TempDir;
 pub(crate) enum Kind {
     Shvhub(PathBuf),
     Shvbroker(PathBuf),
+    Nats(PathBuf),
     Running { port: u16, pid: u32 },
     Relay,
 }
@@ -21,6 +22,7 @@ impl Kind {
         match self {
             Self::Shvhub(_) => "shvhub",
             Self::Shvbroker(_) => "shvbroker",
+            Self::Nats(_) => "NATS",
             Self::Running { .. } => "running",
             Self::Relay => "relay",
         }
@@ -30,6 +32,7 @@ impl Kind {
 pub(crate) struct Subject {
     pub(crate) port: u16,
     pub(crate) is_relay: bool,
+    pub(crate) is_nats: bool,
     pid: u32,
     _started: Option<(Process, TempDir)>,
 }
@@ -41,7 +44,9 @@ impl Subject {
         let other_rules = (2..rule_count).map(|number| format!("test/other{number}/**:*"));
         let rules = [".broker/**:*".into()].into_iter().chain(other_rules).chain(["test/**:*".into()]);
         let (program, arguments, config) = match kind {
-            &Kind::Running { port, pid } => return Ok(Self { port, pid, is_relay: false, _started: None }),
+            &Kind::Running { port, pid } => {
+                return Ok(Self { port, pid, is_relay: false, is_nats: false, _started: None });
+            }
             Kind::Relay => (std::env::current_exe()?, format!("--relay-on {port}"), String::new()),
             Kind::Shvhub(program) => {
                 let config = format!(
@@ -50,6 +55,11 @@ impl Subject {
                     Vec::from_iter(rules)
                 );
                 (program.clone(), "--state-dir state serve -c config".into(), config)
+            }
+            Kind::Nats(program) => {
+                let user = "{user: bench, password: bench, permissions: {publish: 'test.>', subscribe: 'test.>'}}";
+                let config = format!("listen: '127.0.0.1:{port}'\nauthorization: {{users: [{user}]}}\n");
+                (program.clone(), "--config config".into(), config)
             }
             Kind::Shvbroker(program) => {
                 let access = Vec::from_iter(rules.map(|rule| format!("{{shvRI: '{rule}', grant: su}}"))).join(", ");
@@ -61,16 +71,18 @@ impl Subject {
             }
         };
         std::fs::write(folder.path().join("config"), config)?;
-        let process = Process::spawn(
-            Command::new(std::path::absolute(program)?).args(arguments.split(' ')).current_dir(folder.path()),
-        )?;
+        let mut command = Command::new(std::path::absolute(program)?);
+        // NATS gets one thread, as shvhub's router has.
+        command.args(arguments.split(' ')).current_dir(folder.path()).env("GOMAXPROCS", "1");
+        let process = Process::spawn(&mut command)?;
         // Two, as the relay takes connections in pairs.
         for _ in 0..2 {
             wait_for("it to listen", || TcpStream::connect(("127.0.0.1", port)).ok())
                 .with_context(|| process.lines_with("").join("\n"))?;
         }
         let pid = process.pid().as_raw_pid() as u32;
-        Ok(Self { port, pid, is_relay: matches!(kind, Kind::Relay), _started: Some((process, folder)) })
+        let (is_relay, is_nats) = (matches!(kind, Kind::Relay), matches!(kind, Kind::Nats(_)));
+        Ok(Self { port, pid, is_relay, is_nats, _started: Some((process, folder)) })
     }
 
     fn sum_over_threads(&self, file: &str, read: impl Fn(&str) -> Option<u64>) -> u64 {
@@ -88,8 +100,12 @@ impl Subject {
     }
 
     pub(crate) fn resident_kib(&self) -> Result<f64> {
+        self.memory_kib("VmRSS:")
+    }
+
+    pub(crate) fn memory_kib(&self, field: &str) -> Result<f64> {
         let status = std::fs::read_to_string(format!("/proc/{}/status", self.pid))?;
-        Ok(status_field(&status, "VmRSS:").context("the process has ended")? as f64)
+        Ok(status_field(&status, field).context("the process has ended")? as f64)
     }
 
     /// Microseconds of processor time for each of the things that `work` says that it did.

@@ -6,19 +6,26 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, ensure};
 use shvhub_protocol::{Body, Envelope};
 
+use crate::nats;
 use crate::pool::{Output, Pool};
 
 pub(crate) const SMALL: usize = 32;
 /// How many signals a device sends before it waits for the slowest subscriber.
 const SIGNALS_AHEAD: usize = 256;
+/// For large ones, a slow subscriber's limit would be reached long before that.
+const BYTES_AHEAD: usize = 256 * 1024;
 
 fn payload(number: usize, size: usize) -> String {
     format!("{number:016}{}", "x".repeat(size - 16))
 }
 
-fn carries(body: Body<'_>, number: usize, size: usize) -> bool {
-    let (Body::Response(value) | Body::Signal(value)) = body else { return false };
-    value.as_str().is_some_and(|text| text.len() == size && text[..16].parse() == Ok(number))
+fn is_payload(text: &[u8], number: usize, size: usize) -> bool {
+    text.len() == size && str::from_utf8(&text[..16]).is_ok_and(|digits| digits.parse() == Ok(number))
+}
+
+fn text_of(body: Body<'_>) -> &[u8] {
+    let (Body::Response(value) | Body::Signal(value)) = body else { return &[] };
+    value.as_str().unwrap_or_default().as_bytes()
 }
 
 /// Callers, and the devices that they call in turn.
@@ -63,7 +70,7 @@ impl Fleet {
                 let Some(id) = message.header.request_id.map(|id| id as usize) else { return Ok(()) };
                 let caller = (id - 10) % self.callers.len();
                 ensure!(
-                    open.remove(&id) && self.callers[caller] == from && carries(message.body, id, size),
+                    open.remove(&id) && self.callers[caller] == from && is_payload(text_of(message.body), id, size),
                     "a wrong response"
                 );
                 open.extend(goes_on.then(|| call(caller, output)));
@@ -96,24 +103,57 @@ pub(crate) fn subscribe(pool: &mut Pool<'_>, subscriptions: impl IntoIterator<It
     Ok(())
 }
 
-/// Returns how many signals were delivered. The subscribers have consecutive numbers.
-pub(crate) fn signal(pool: &mut Pool<'_>, device: usize, subscribers: &[usize], time: Duration) -> Result<usize> {
-    let (end, mut sent, mut heard) = (Instant::now() + time, 0, vec![0; subscribers.len()]);
-    while sent == 0 || Instant::now() < end {
-        for number in sent..sent + SIGNALS_AHEAD {
-            pool.output.send(device, |out| {
-                Envelope::begin(out).path("node").method("chng").param(payload(number, SMALL).as_str())
-            });
+/// A device, and those who get its signals.
+pub(crate) struct Audience {
+    device: usize,
+    /// They have consecutive numbers.
+    subscribers: Vec<usize>,
+}
+
+impl Audience {
+    pub(crate) fn join(pool: &mut Pool<'_>, size: usize) -> Result<Self> {
+        if pool.subject.is_nats {
+            let (device, subscribers) = nats::audience(pool, size)?;
+            return Ok(Self { device, subscribers });
         }
-        sent += SIGNALS_AHEAD;
-        while heard.iter().any(|&count| count < sent) {
-            pool.turn(|from, message, _| {
-                let count = &mut heard[from - subscribers[0]];
-                ensure!(carries(message.body, *count, SMALL), "a signal is missing or out of order");
-                *count += 1;
-                Ok(())
-            })?;
-        }
+        let device = pool.join(["test/device".into()])?[0];
+        let subscribers = pool.join(vec![String::new(); size])?;
+        subscribe(pool, subscribers.iter().map(|&peer| (peer, "test/device/**:*:chng".into())))?;
+        Ok(Self { device, subscribers })
     }
-    Ok(sent * subscribers.len())
+
+    /// Returns how many signals were delivered.
+    pub(crate) fn signal(&self, pool: &mut Pool<'_>, size: usize, time: Duration) -> Result<usize> {
+        let (end, mut sent, mut heard) = (Instant::now() + time, 0, vec![0; self.subscribers.len()]);
+        while sent == 0 || Instant::now() < end {
+            for _ in 0..SIGNALS_AHEAD.min(BYTES_AHEAD / size) {
+                self.publish(pool, &payload(sent, size));
+                sent += 1;
+            }
+            while heard.iter().any(|&count| count < sent) {
+                self.listen(pool, size, &mut heard)?;
+            }
+        }
+        Ok(sent * self.subscribers.len())
+    }
+
+    fn publish(&self, pool: &mut Pool<'_>, text: &str) {
+        if pool.subject.is_nats {
+            return nats::publish(pool, self.device, text);
+        }
+        pool.output.send(self.device, |out| Envelope::begin(out).path("node").method("chng").param(text));
+    }
+
+    fn listen(&self, pool: &mut Pool<'_>, size: usize, heard: &mut [usize]) -> Result<()> {
+        let mut hear = |from: usize, text: &[u8]| {
+            let count = &mut heard[from - self.subscribers[0]];
+            ensure!(is_payload(text, *count, size), "a signal is missing or out of order");
+            *count += 1;
+            Ok(())
+        };
+        if pool.subject.is_nats {
+            return nats::turn(pool, hear).map(drop);
+        }
+        pool.turn(|from, message, _| hear(from, text_of(message.body)))
+    }
 }

@@ -8,7 +8,7 @@ use shvhub_protocol::Body;
 
 use crate::pool::Pool;
 use crate::subject::{Kind, Subject};
-use crate::traffic::{Fleet, SMALL, signal, subscribe};
+use crate::traffic::{Audience, Fleet, SMALL, subscribe};
 
 pub(crate) type Figures = Vec<(String, f64)>;
 type Workload = fn(&Plan<'_>) -> Result<Figures>;
@@ -18,9 +18,10 @@ pub(crate) struct Plan<'a> {
     pub(crate) time: Duration,
 }
 
-pub(crate) const WORKLOADS: [(&str, Workload); 11] = [
+pub(crate) const WORKLOADS: [(&str, Workload); 12] = [
     ("calls", calls),
     ("signals", signals),
+    ("large-signals", large_signals),
     ("subscriptions", subscriptions),
     ("latency", latency),
     ("memory", memory),
@@ -41,8 +42,26 @@ impl Plan<'_> {
         rule_count: usize,
         work: impl FnOnce(&mut Pool<'_>, &Subject) -> Result<Figures>,
     ) -> Result<Figures> {
+        if matches!(self.kind, Kind::Nats(_)) {
+            return Ok(Vec::new());
+        }
         let subject = Subject::start(self.kind, rule_count)?;
         work(&mut Pool::new(&subject)?, &subject)
+    }
+
+    /// This is all that NATS is measured for.
+    fn measure_signals(
+        &self,
+        subscribers: usize,
+        work: impl FnOnce(&mut Pool<'_>, &Subject, &Audience) -> Result<Figures>,
+    ) -> Result<Figures> {
+        if matches!(self.kind, Kind::Relay) {
+            return Ok(Vec::new());
+        }
+        let subject = Subject::start(self.kind, 2)?;
+        let mut pool = Pool::new(&subject)?;
+        let audience = Audience::join(&mut pool, subscribers)?;
+        work(&mut pool, &subject, &audience)
     }
 
     /// For what a relay cannot do.
@@ -66,32 +85,36 @@ fn calls(plan: &Plan<'_>) -> Result<Figures> {
     plan.call_cost(2, "8 callers to 8 devices, 32 calls in flight each: µs per call".into())
 }
 
-/// Returns the device and its subscribers.
-fn audience(pool: &mut Pool<'_>, size: usize) -> Result<(usize, Vec<usize>)> {
-    let (device, subscribers) = (pool.join(["test/device".into()])?[0], pool.join(vec![String::new(); size])?);
-    subscribe(pool, subscribers.iter().map(|&peer| (peer, "test/device/**:*:chng".into())))?;
-    Ok((device, subscribers))
+fn signals(plan: &Plan<'_>) -> Result<Figures> {
+    let to = |subscribers, label: &str| {
+        plan.measure_signals(subscribers, |pool, subject, audience| {
+            Ok(vec![(label.into(), subject.cost_of(|| audience.signal(pool, SMALL, plan.time))?)])
+        })
+    };
+    Ok([to(50, "Signals to 50 subscribers: µs per delivery")?, to(1, "One subscriber: µs per signal")?].concat())
 }
 
-fn signals(plan: &Plan<'_>) -> Result<Figures> {
-    plan.measure_broker(|pool, subject| {
-        let (device, subscribers) = audience(pool, 50)?;
-        let cost = subject.cost_of(|| signal(pool, device, &subscribers, plan.time))?;
-        Ok(vec![("Signals to 50 subscribers: µs per delivery".into(), cost)])
+fn large_signals(plan: &Plan<'_>) -> Result<Figures> {
+    plan.measure_signals(50, |pool, subject, audience| {
+        let before = subject.memory_kib("VmHWM:")?;
+        let cost = subject.cost_of(|| audience.signal(pool, 64 * 1024, plan.time))?;
+        Ok(vec![
+            ("Signals of 64 KiB to 50 subscribers: µs per delivery".into(), cost),
+            ("… growth of the peak memory, four in flight: KiB".into(), subject.memory_kib("VmHWM:")? - before),
+        ])
     })
 }
 
 fn subscriptions(plan: &Plan<'_>) -> Result<Figures> {
     let beside = |label: &str, count: usize, pattern: fn(usize) -> String| {
         plan.measure_broker(|pool, subject| {
-            let ((device, subscriber), others) = (audience(pool, 1)?, pool.join(vec![String::new(); 100])?);
+            let (audience, others) = (Audience::join(pool, 1)?, pool.join(vec![String::new(); 100])?);
             subscribe(pool, (0..count).map(|number| (others[number % 100], pattern(number))))?;
-            Ok(vec![(label.into(), subject.cost_of(|| signal(pool, device, &subscriber, plan.time))?)])
+            Ok(vec![(label.into(), subject.cost_of(|| audience.signal(pool, SMALL, plan.time))?)])
         })
     };
     Ok([
-        beside("One subscriber: µs per signal", 0, |_| String::new())?,
-        beside("… beside 10,000 subscriptions like `test/other7/**`", 10_000, |number| {
+        beside("One subscriber beside 10,000 subscriptions like `test/other7/**`", 10_000, |number| {
             format!("test/other{number}/**:*:*")
         })?,
         beside("… beside 10,000 like `**/other7*`", 10_000, |number| format!("**/other{number}*:*:*"))?,

@@ -89,9 +89,9 @@ fn a_message_of_ten_mebibytes_passes_and_one_over_the_limit_is_refused() -> Resu
     root.request("plant/d:put", &text(10))?;
     assert_eq!(device.receive()?.int_field(1).and_then(Value::as_str).map(str::len), Some(10 << 20));
 
-    let mut stranger = hub.tcp()?;
-    stranger.endpoint.write_all(b"\x16\x03\x01\x02\x00\x01\x00\x01\xfc\x03\x03 a TLS handshake \xff\xff")?;
-    stranger.wait_for_close()
+    let mut unauthenticated = hub.tcp()?;
+    unauthenticated.endpoint.write_all(b"\x16\x03\x01\x02\x00\x01\x00\x01\xfc\x03\x03 a TLS handshake \xff\xff")?;
+    unauthenticated.wait_for_close()
 }
 
 #[test]

@@ -67,6 +67,16 @@ fn a_port_is_free_for_a_command_and_comes_back_whatever_becomes_of_that() -> Res
     assert!(String::from_utf8(release(&["./no-such-flasher"])?.output()?.stderr)?.contains("cannot run"));
     hub.wait_for_mounts(&["plant/s"])?;
 
+    let script =
+        format!("trap 'flock -n {node} echo still free; exit' TERM; echo flashing; while :; do sleep 0.1; done");
+    let mut stopped = Process::spawn(&mut release(&["sh", "-c", &script])?)?;
+    stopped.wait_for_line("flashing")?;
+    assert!(release(&["true"])?.status()?.success());
+    assert_eq!(hub.line_fact("state")?, r#""released""#, "the end of one release has ended another");
+    stopped.stop(Signal::TERM)?;
+    stopped.wait_for_line("still free")?;
+    hub.wait_for_mounts(&["plant/s"])?;
+
     let mut killed =
         Process::spawn(&mut release(&["sh", "-c", "echo flashing; while kill -0 $PPID; do sleep 0.1; done"])?)?;
     killed.wait_for_line("flashing")?;

@@ -7,7 +7,7 @@ use shvhub_protocol::login::ENROLMENT_ID_LENGTH;
 
 use super::revocation::Found;
 use super::rights::{Mounting, Part, Rights, Source};
-use super::{Admission, Authenticator, Basis, Denial, Order, short_id};
+use super::{Admission, Authenticator, Basis, Denial, Fields, short_id};
 use crate::store::{Change, DeviceRecord, EnrolmentRecord, SessionRecord, TokenRecord, TokenState};
 
 type Facts = Vec<(&'static str, Value)>;
@@ -86,38 +86,38 @@ fn verdict_of(state: TokenState) -> Result<(), Denial> {
 
 impl Authenticator {
     /// Returns the new token's ID and the token.
-    pub(crate) fn create_token(&mut self, mut order: Order) -> Result<(String, String)> {
-        let kind = order.required("kind")?;
+    pub(crate) fn create_token(&mut self, mut fields: Fields) -> Result<(String, String)> {
+        let kind = fields.required("kind")?;
         if kind == "enrol" {
-            return self.create_enrolment(order);
+            return self.create_enrolment(fields);
         }
         ensure!(["jwt", "sealed", "shared-key"].contains(&kind.as_str()), "`kind` is enrol, jwt, sealed or shared-key");
         let scheme = self.schemes.iter().find(|scheme| scheme.kind() == kind);
         let scheme = scheme.with_context(|| format!("{kind} tokens are off; configure their keys under [tokens]"))?;
-        let token = scheme.create(&mut order, self.clock.ms, &mut self.random)?;
-        order.finish()?;
+        let token = scheme.create(&mut fields, self.clock.ms, &mut self.random)?;
+        fields.finish()?;
         let signed = self.open_signed(&token).and_then(|signed| {
             self.rights(&signed.claims.user, &Basis::Signed(signed.clone()), &Admission::Credentials).map(|_| signed)
         });
         let signed = signed.map_err(|denial| anyhow!("that token would not work: {denial}"))?;
         ensure!(self.make_room(), "the broker holds too many tokens (limits.tokens)");
-        // The same order within the same instant can give a token that has been revoked already.
+        // The same fields within the same instant can give a token that has been revoked already.
         ensure!(self.check_signed(&signed, false).is_ok(), "that token is revoked; try again");
         self.ledger.put(Change::Token(signed.claims.id.clone(), Some(signed.record(TokenState::Valid))));
         Ok((signed.claims.id.clone(), token))
     }
 
-    fn create_enrolment(&mut self, mut order: Order) -> Result<(String, String)> {
+    fn create_enrolment(&mut self, mut fields: Fields) -> Result<(String, String)> {
         let record = EnrolmentRecord {
             token: Alphanumeric.sample_string(&mut self.random, 48),
-            roles: order.names("role")?,
-            uses_left: order
+            roles: fields.names("role")?,
+            uses_left: fields
                 .take("count", "a number from 1", |value| value.as_int()?.try_into().ok().filter(|&count| count > 0))?,
-            from_ms: order.time_ms("validFrom")?.unwrap_or(i64::MIN),
-            expires_ms: order.time_ms("validTo")?.unwrap_or(i64::MAX),
-            managed: order.take("managed", "a Bool", Value::as_bool)?.unwrap_or(false),
+            from_ms: fields.time_ms("validFrom")?.unwrap_or(i64::MIN),
+            expires_ms: fields.time_ms("validTo")?.unwrap_or(i64::MAX),
+            managed: fields.take("managed", "a Bool", Value::as_bool)?.unwrap_or(false),
         };
-        order.finish()?;
+        fields.finish()?;
         ensure!(!record.roles.is_empty(), "`role` is required");
         record.roles.iter().try_for_each(|role| self.config.check_role(role))?;
         ensure!(record.from_ms < record.expires_ms, "the validity ends before it begins");

@@ -28,7 +28,7 @@ fn identity(device_id: &str, basis: Basis) -> Identity {
 
 impl Authenticator {
     /// A login without credentials.
-    pub(super) fn identify_stranger(&self, device_id: Option<&str>, entrance: Entrance<'_>) -> Identity {
+    pub(super) fn identify_without_credentials(&self, device_id: Option<&str>, entrance: Entrance<'_>) -> Identity {
         let enrolment = &self.config.enrolment;
         let id = device_id.filter(|_| enrolment.listeners.include(entrance.label)).ok_or(Denial::NO_CREDENTIALS)?;
         let record = self.ledger.devices.get(id);
@@ -59,7 +59,7 @@ impl Authenticator {
         // A device that was given its credential in quarantine, and has not been approved since, waits again.
         if token.starts_with(CREDENTIAL_PREFIX) && device_id.is_some_and(|id| !self.ledger.devices.contains_key(id)) {
             let waits = |(_, basis): &(_, Basis)| matches!(basis, Basis::Quarantined(_));
-            return self.identify_stranger(device_id, entrance).ok().filter(waits).map(Ok);
+            return self.identify_without_credentials(device_id, entrance).ok().filter(waits).map(Ok);
         }
         let token_id = token.get(..ENROLMENT_ID_LENGTH)?;
         let record = self.ledger.enrolments.get(token_id)?;

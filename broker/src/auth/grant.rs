@@ -80,6 +80,15 @@ impl Grant {
         matches!(self.basis, Basis::Quarantined(Some(hash)) if credential.len() < 64 && hash == super::sha256(credential))
     }
 
+    #[cfg(test)]
+    pub(crate) fn without_rights(user: &str) -> Self {
+        Self {
+            user: user.into(),
+            rights: Arc::new(Rights::new(Vec::new(), Default::default())),
+            basis: Basis::Listener,
+        }
+    }
+
     pub(crate) fn is_quarantined(&self) -> bool {
         matches!(self.basis, Basis::Quarantined(_))
     }

@@ -4,9 +4,9 @@ mod catalogue;
 mod clock;
 mod denial;
 mod devices;
+mod fields;
 mod grant;
 mod ledger;
-mod order;
 mod placement;
 mod request;
 mod revocation;
@@ -26,9 +26,9 @@ use shvhub_chainpack::Value;
 use self::clock::Clock;
 pub(crate) use self::clock::Now;
 pub(crate) use self::denial::Denial;
+pub(crate) use self::fields::Fields;
 pub(crate) use self::grant::{Basis, Grant};
 use self::ledger::Ledger;
-pub(crate) use self::order::Order;
 pub(crate) use self::placement::Placement;
 pub(crate) use self::request::{Credentials, LoginRequest};
 pub(crate) use self::rights::Rights;
@@ -168,7 +168,7 @@ impl Authenticator {
             (Admission::Anonymous(_), _) => ("anonymous".into(), Basis::Listener),
             (Admission::Administrator, _) => (ADMIN_SOCKET_USER.into(), Basis::Listener),
             _ if let Some(name) = certified => (name.into(), Basis::Certificate),
-            (_, Credentials::None) => self.identify_stranger(login.device_id, entrance)?,
+            (_, Credentials::None) => self.identify_without_credentials(login.device_id, entrance)?,
             (_, Credentials::Plain { user, password }) => (self.check_plain(user, password)?, Basis::Password),
             (_, Credentials::Sha1 { user, proof }) => (self.check_sha1(user, proof, nonces)?, Basis::Password),
             (_, Credentials::Token(token)) => self.identify_token(token, login.device_id, entrance)?,

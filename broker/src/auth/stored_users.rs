@@ -4,15 +4,15 @@ use anyhow::{Context, Result, ensure};
 use shvhub_chainpack::Value;
 use shvhub_protocol::login::{HexDigest, password_hash};
 
-use super::{ADMIN_SOCKET_USER, Authenticator, Order};
+use super::{ADMIN_SOCKET_USER, Authenticator, Fields};
 use crate::config::Config;
 use crate::store::{Change, UserRecord};
 use crate::text::is_unprintable;
 use crate::url::parse_sha1;
 
-fn password(order: &mut Order) -> Result<HexDigest> {
-    let hashed = order.take("sha1pass", "40 hexadecimal digits", |value| parse_sha1(value.as_str()?))?;
-    let plain = order.text("password")?.map(|password| password_hash(password.as_bytes()));
+fn password(fields: &mut Fields) -> Result<HexDigest> {
+    let hashed = fields.take("sha1pass", "40 hexadecimal digits", |value| parse_sha1(value.as_str()?))?;
+    let plain = fields.text("password")?.map(|password| password_hash(password.as_bytes()));
     let hash = hashed.xor(plain).context("give one of `password` and `sha1pass`")?;
     ensure!(hash != password_hash(b""), "the password is empty");
     Ok(hash)
@@ -32,10 +32,10 @@ impl Authenticator {
     }
 
     /// Returns the user's name.
-    pub(crate) fn add_user(&mut self, mut order: Order) -> Result<String> {
-        let name = order.required("name")?;
-        let mut record = UserRecord { password_hash: password(&mut order)?, roles: order.names("role")? };
-        order.finish()?;
+    pub(crate) fn add_user(&mut self, mut fields: Fields) -> Result<String> {
+        let name = fields.required("name")?;
+        let mut record = UserRecord { password_hash: password(&mut fields)?, roles: fields.names("role")? };
+        fields.finish()?;
         let is_plain = name.len() <= 256 && !name.contains(|c| is_unprintable(c) || matches!(c, ':' | ';'));
         ensure!(
             is_plain && name != ADMIN_SOCKET_USER,
@@ -49,9 +49,9 @@ impl Authenticator {
     }
 
     /// Returns the user's name.
-    pub(crate) fn set_password(&mut self, mut order: Order) -> Result<String> {
-        let (name, password_hash) = (order.required("name")?, password(&mut order)?);
-        order.finish()?;
+    pub(crate) fn set_password(&mut self, mut fields: Fields) -> Result<String> {
+        let (name, password_hash) = (fields.required("name")?, password(&mut fields)?);
+        fields.finish()?;
         self.ledger.put(match self.is_default_admin(&name) {
             true => Change::DefaultAdmin(Some(password_hash)),
             false => Change::User(name.clone(), Some(UserRecord { password_hash, ..self.stored_user(&name)? })),

@@ -7,7 +7,7 @@ use clap::Args;
 use shvhub_chainpack::Value;
 use shvhub_protocol::{Access, MethodInfo};
 
-use super::client::{Client, tolerating};
+use super::broker::{Broker, tolerating};
 use super::output::{self, Output};
 use crate::{pattern, text};
 
@@ -21,7 +21,7 @@ pub(super) struct Call {
 }
 
 impl Call {
-    pub(super) async fn run(self, client: &mut Client, output: Output) -> Result<()> {
+    pub(super) async fn run(self, broker: &mut Broker, output: Output) -> Result<()> {
         let target = self.target.rsplit_once(':').filter(|(_, method)| !method.is_empty());
         let (path, method) = target.context("name the method as PATH:METHOD, for example .app:name")?;
         let param: Value = match self.param.as_deref() {
@@ -34,7 +34,7 @@ impl Call {
             Some(cpon) => cpon.trim_start_matches('\u{feff}').parse(),
         }
         .context("the parameter is not CPON")?;
-        output.value(&client.call(path.trim_matches('/'), method, param).await?)
+        output.value(&broker.call(path.trim_matches('/'), method, param).await?)
     }
 }
 
@@ -45,13 +45,13 @@ pub(super) struct Node {
     path: String,
 }
 
-async fn children(client: &mut Client, path: &str) -> Result<Vec<String>> {
-    let result = client.call(path, "ls", Value::Null).await?;
+async fn children(broker: &mut Broker, path: &str) -> Result<Vec<String>> {
+    let result = broker.call(path, "ls", Value::Null).await?;
     Ok(result.as_list().unwrap_or_default().iter().filter_map(Value::as_str).map(Into::into).collect())
 }
 
 /// The result of `dir` with named fields, whichever version of SHV the device speaks.
-pub(super) async fn methods(client: &mut Client, path: &str) -> Result<Vec<Value>> {
+pub(super) async fn methods(broker: &mut Broker, path: &str) -> Result<Vec<Value>> {
     let describe = |method: &Value| {
         let field = |number, name| method.int_field(number).or(method.field(name)).cloned().unwrap_or_default();
         let access = match method.field("accessGrant").cloned().unwrap_or_else(|| field(5, "access")) {
@@ -71,7 +71,7 @@ pub(super) async fn methods(client: &mut Client, path: &str) -> Result<Vec<Value
             ("signals", (!signals.is_empty()).then(|| signals.join(",")).into()),
         ])
     };
-    Ok(client.call(path, "dir", Value::Null).await?.as_list().unwrap_or_default().iter().map(describe).collect())
+    Ok(broker.call(path, "dir", Value::Null).await?.as_list().unwrap_or_default().iter().map(describe).collect())
 }
 
 pub(super) fn named<'a>(methods: &'a [Value], name: &str) -> Option<&'a Value> {
@@ -79,8 +79,8 @@ pub(super) fn named<'a>(methods: &'a [Value], name: &str) -> Option<&'a Value> {
 }
 
 impl Node {
-    pub(super) async fn ls(self, client: &mut Client, output: Output) -> Result<()> {
-        let names = children(client, self.path.trim_matches('/')).await?;
+    pub(super) async fn ls(self, broker: &mut Broker, output: Output) -> Result<()> {
+        let names = children(broker, self.path.trim_matches('/')).await?;
         if output.json {
             output.value(&names.into_iter().collect())
         } else {
@@ -88,7 +88,7 @@ impl Node {
         }
     }
 
-    pub(super) async fn dir(self, client: &mut Client, output: Output) -> Result<()> {
+    pub(super) async fn dir(self, broker: &mut Broker, output: Output) -> Result<()> {
         let columns = [
             ("METHOD", "name"),
             ("PARAM", "param"),
@@ -96,7 +96,7 @@ impl Node {
             ("ACCESS", "access"),
             ("SIGNALS", "signals"),
         ];
-        output.table(methods(client, self.path.trim_matches('/')).await?, &columns)
+        output.table(methods(broker, self.path.trim_matches('/')).await?, &columns)
     }
 }
 
@@ -115,12 +115,12 @@ pub(super) struct Tree {
 const LONGEST_VALUE: usize = 100;
 
 impl Tree {
-    pub(super) async fn run(self, client: &mut Client, output: Output) -> Result<()> {
+    pub(super) async fn run(self, broker: &mut Broker, output: Output) -> Result<()> {
         let path = self.node.path.trim_matches('/');
         // Further down a failure is shown in its place; here it is the command's.
-        children(client, path).await?;
+        children(broker, path).await?;
         let tree = self
-            .visit(client, path, if path.is_empty() { "/" } else { path }, 0, (!output.json).then_some(["", ""]))
+            .visit(broker, path, if path.is_empty() { "/" } else { path }, 0, (!output.json).then_some(["", ""]))
             .await?;
         if output.json { output.value(&tree) } else { Ok(()) }
     }
@@ -129,7 +129,7 @@ impl Tree {
     /// printed as it is found: they are what goes before its own line and before those below it.
     async fn visit(
         &self,
-        client: &mut Client,
+        broker: &mut Broker,
         path: &str,
         name: &str,
         depth: u8,
@@ -137,12 +137,12 @@ impl Tree {
     ) -> Result<Value> {
         // Below `.broker/client` is every device once more, and this very client.
         let descend = depth < self.depth && (depth == 0 || !path.ends_with(".broker/client"));
-        let (names, value) = match tolerating(if descend { children(client, path).await } else { Ok(Vec::new()) })? {
+        let (names, value) = match tolerating(if descend { children(broker, path).await } else { Ok(Vec::new()) })? {
             Ok(names) if self.no_values || path.ends_with(".broker/client") => (names, Ok(None)),
-            Ok(names) => (names, tolerating(property_value(client, path).await)?),
+            Ok(names) => (names, tolerating(property_value(broker, path).await)?),
             Err(failed) => (Vec::new(), Err(failed)),
         };
-        let value = value.map_err(|failed| failed.code.map_or("no answer".into(), |code| code.to_string()));
+        let value = value.map_err(|failed| failed.code().map_or("no answer".into(), |code| code.to_string()));
         if let Some([margin, _]) = margins {
             let detail = match &value {
                 Ok(Some(value)) => format!(" = {}", shortened(&value.to_string())),
@@ -156,7 +156,7 @@ impl Tree {
             let branch = if index + 1 < names.len() { ["├── ", "│   "] } else { ["└── ", "    "] };
             let inner = margins.map(|[_, below]| branch.map(|part| format!("{below}{part}")));
             let inner = inner.as_ref().map(|parts| parts.each_ref().map(String::as_str));
-            nodes.push(Box::pin(self.visit(client, &pattern::join(path, child), child, depth + 1, inner)).await?);
+            nodes.push(Box::pin(self.visit(broker, &pattern::join(path, child), child, depth + 1, inner)).await?);
         }
         let detail = value.map_or_else(|problem| Some(("error", problem.into())), |value| Some(("value", value?)));
         Ok(Value::map(
@@ -166,13 +166,13 @@ impl Tree {
 }
 
 /// Calls `get` only where `dir` says that this is quick and changes nothing.
-async fn property_value(client: &mut Client, path: &str) -> Result<Option<Value>> {
-    let methods = methods(client, path).await?;
+async fn property_value(broker: &mut Broker, path: &str) -> Result<Option<Value>> {
+    let methods = methods(broker, path).await?;
     let flags = named(&methods, "get").and_then(|get| get.field("flags")?.as_int()).unwrap_or(0) as u8;
     if flags & (MethodInfo::GETTER | MethodInfo::LARGE_RESULT | MethodInfo::LONG_EXECUTION) != MethodInfo::GETTER {
         return Ok(None);
     }
-    client.call(path, "get", Value::Null).await.map(Some)
+    broker.call(path, "get", Value::Null).await.map(Some)
 }
 
 fn shortened(text: &str) -> String {

@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
 use shvhub_chainpack::Value;
 
-use super::client::Client;
+use super::broker::Broker;
 use super::output::{self, Output};
 
 #[derive(Subcommand)]
@@ -44,10 +44,10 @@ impl From<Waiting> for Value {
 }
 
 impl Device {
-    pub(super) async fn run(self, client: &mut Client, output: Output) -> Result<()> {
+    pub(super) async fn run(self, broker: &mut Broker, output: Output) -> Result<()> {
         const NODE: &str = ".broker/devices";
         if let Self::Forget { id } = self {
-            let was_known = client.call(NODE, "forget", id).await?.as_bool() == Some(true);
+            let was_known = broker.call(NODE, "forget", id).await?.as_bool() == Some(true);
             ensure!(was_known, "there is no such device; see `shvhub device list`");
             return Ok(());
         }
@@ -58,12 +58,12 @@ impl Device {
             ("GETS IN BY", "admittedBy"),
             ("SINCE", "since"),
         ];
-        output.list(&client.call(NODE, "list", Value::Null).await?, &columns)
+        output.list(&broker.call(NODE, "list", Value::Null).await?, &columns)
     }
 }
 
 impl Quarantine {
-    pub(super) async fn run(self, client: &mut Client, output: Output) -> Result<()> {
+    pub(super) async fn run(self, broker: &mut Broker, output: Output) -> Result<()> {
         const NODE: &str = ".broker/quarantine";
         match self {
             Self::List => {
@@ -75,16 +75,16 @@ impl Quarantine {
                     ("TIED TO", "tiedTo"),
                     ("REPLACES A KNOWN ONE", "replacesKnown"),
                 ];
-                output.list(&client.call(NODE, "list", Value::Null).await?, &columns)
+                output.list(&broker.call(NODE, "list", Value::Null).await?, &columns)
             }
             Self::Approve(waiting) => {
-                output::note(&match client.call(NODE, "approve", waiting).await?.as_str() {
+                output::note(&match broker.call(NODE, "approve", waiting).await?.as_str() {
                     Some(path) => format!("Approved, and mounted at {path}."),
                     None => "Approved, but not mounted: no [[autosetup]] rule matches it.".into(),
                 });
                 Ok(())
             }
-            Self::Reject(waiting) => client.call(NODE, "reject", waiting).await.map(drop),
+            Self::Reject(waiting) => broker.call(NODE, "reject", waiting).await.map(drop),
         }
     }
 }

@@ -1,8 +1,8 @@
 //! The command line.
 
 mod advice;
+mod broker;
 mod browse;
-mod client;
 mod convert;
 mod demo;
 mod devices;
@@ -27,7 +27,7 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::{Args, Parser, Subcommand};
 
-use self::client::Client;
+use self::broker::Broker;
 use self::output::Output;
 use crate::{config, store, text};
 
@@ -79,7 +79,7 @@ enum Command {
     #[cfg(feature = "manual")]
     Man { folder: PathBuf },
     #[command(flatten)]
-    Client(ClientCommand),
+    Broker(ClientCommand),
 }
 
 #[derive(Subcommand)]
@@ -166,27 +166,27 @@ fn execute(line: CommandLine) -> Result<()> {
             let written = clap_mangen::generate_to(<CommandLine as clap::CommandFactory>::command(), &folder);
             anyhow::Context::with_context(written, || format!("cannot write to {}", folder.display()))
         }
-        Command::Client(command) => block_on(async {
+        Command::Broker(command) => block_on(async {
             let folder = || line.state_dir.map_or_else(store::folder_in_use, Ok);
-            let client = &mut Client::new(line.remote.url.as_deref(), folder, line.remote.timeout)?;
+            let broker = &mut Broker::new(line.remote.url.as_deref(), folder, line.remote.timeout)?;
             match command {
-                ClientCommand::Call(call) => call.run(client, output).await,
-                ClientCommand::Ls(node) => node.ls(client, output).await,
-                ClientCommand::Dir(node) => node.dir(client, output).await,
-                ClientCommand::Tree(tree) => tree.run(client, output).await,
-                ClientCommand::Watch(watch) => watch.run(client, output).await,
-                ClientCommand::Clients => status::clients(client, output).await,
-                ClientCommand::Lines => status::lines(client, output).await,
-                ClientCommand::Release(release) => release.run(client).await,
-                ClientCommand::Resume(resume) => resume.run(client).await,
-                ClientCommand::Get(get) => get.run(client).await,
-                ClientCommand::Put(put) => put.run(client).await,
-                ClientCommand::Token(token) => token.run(client, output).await,
-                ClientCommand::Device(device) => device.run(client, output).await,
-                ClientCommand::Quarantine(quarantine) => quarantine.run(client, output).await,
-                ClientCommand::User(user) => user.run(client, output).await,
+                ClientCommand::Call(call) => call.run(broker, output).await,
+                ClientCommand::Ls(node) => node.ls(broker, output).await,
+                ClientCommand::Dir(node) => node.dir(broker, output).await,
+                ClientCommand::Tree(tree) => tree.run(broker, output).await,
+                ClientCommand::Watch(watch) => watch.run(broker, output).await,
+                ClientCommand::Clients => status::clients(broker, output).await,
+                ClientCommand::Lines => status::lines(broker, output).await,
+                ClientCommand::Release(release) => release.run(broker).await,
+                ClientCommand::Resume(resume) => resume.run(broker).await,
+                ClientCommand::Get(get) => get.run(broker).await,
+                ClientCommand::Put(put) => put.run(broker).await,
+                ClientCommand::Token(token) => token.run(broker, output).await,
+                ClientCommand::Device(device) => device.run(broker, output).await,
+                ClientCommand::Quarantine(quarantine) => quarantine.run(broker, output).await,
+                ClientCommand::User(user) => user.run(broker, output).await,
                 ClientCommand::Reload => {
-                    client.call(".broker", "reload", shvhub_chainpack::Value::Null).await.map(drop)
+                    broker.call(".broker", "reload", shvhub_chainpack::Value::Null).await.map(drop)
                 }
             }
         }),

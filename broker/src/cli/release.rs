@@ -7,11 +7,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::Args;
+use rustix::process::{Pid, Signal, kill_process};
 use shvhub_chainpack::Value;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::spawn_blocking;
 
-use super::client::Client;
+use super::broker::Broker;
 use super::output;
 
 const PING_PERIOD: Duration = Duration::from_secs(20);
@@ -58,20 +59,20 @@ fn absolute(port: &str) -> Result<String> {
 }
 
 impl Release {
-    pub(super) async fn run(self, client: &mut Client) -> Result<()> {
+    pub(super) async fn run(self, broker: &mut Broker) -> Result<()> {
         let path = absolute(&self.port)?;
         let Some((program, arguments)) = self.command.split_first() else {
-            client.call(".broker", "releasePort", path.as_str()).await?;
+            broker.call(".broker", "releasePort", path.as_str()).await?;
             output::note(&format!("{path} is free; `shvhub resume` takes it back"));
             return Ok(());
         };
 
         // Tied to this session, so that the port comes back even if this program is killed.
-        client.call(".broker", "releasePort", Value::List(vec![path.as_str().into(), true.into()])).await?;
+        broker.call(".broker", "releasePort", Value::List(vec![path.as_str().into(), true.into()])).await?;
         let mut command = Command::new(program);
         command.args(arguments);
-        let status = run_to_its_end(command, client).await;
-        let resumed = client.call(".broker", "resumePort", path.as_str()).await;
+        let status = run_to_its_end(command, broker).await;
+        let resumed = broker.call(".broker", "resumePort", path.as_str()).await;
 
         let status = status.with_context(|| format!("cannot run {}", program.display()))?;
         resumed?;
@@ -79,22 +80,27 @@ impl Release {
     }
 }
 
-async fn run_to_its_end(mut command: Command, client: &mut Client) -> Result<ExitStatus> {
+async fn run_to_its_end(mut command: Command, broker: &mut Broker) -> Result<ExitStatus> {
     // Ctrl-C reaches the command too, which may want the port a moment longer, or to carry on.
     let _interrupts = signal(SignalKind::interrupt())?;
-    let mut running = spawn_blocking(move || command.status());
+    let mut terminations = signal(SignalKind::terminate())?;
+    let mut child = command.spawn()?;
+    let process = Pid::from_child(&child);
+    let mut running = spawn_blocking(move || child.wait());
     loop {
         tokio::select! {
+            // Ending at once would give the broker a port that the command still uses.
+            _ = terminations.recv() => kill_process(process, Signal::TERM).unwrap_or_default(),
             status = &mut running => return Ok(status??),
-            () = tokio::time::sleep(PING_PERIOD) => drop(client.call(".app", "ping", Value::Null).await),
+            () = tokio::time::sleep(PING_PERIOD) => drop(broker.call(".app", "ping", Value::Null).await),
         }
     }
 }
 
 impl Resume {
-    pub(super) async fn run(self, client: &mut Client) -> Result<()> {
+    pub(super) async fn run(self, broker: &mut Broker) -> Result<()> {
         let path = absolute(&self.port)?;
-        let was_released = client.call(".broker", "resumePort", path.as_str()).await? == Value::Bool(true);
+        let was_released = broker.call(".broker", "resumePort", path.as_str()).await? == Value::Bool(true);
         output::note(&if was_released {
             format!("{path} is the broker's again")
         } else {

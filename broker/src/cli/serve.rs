@@ -16,6 +16,7 @@ use super::log::Log;
 use super::{block_on, first_board, output};
 use crate::config::{Config, HttpSettings};
 use crate::server::{self, Server};
+use crate::services;
 use crate::store::{self, Change, FolderLock, Store};
 use crate::url::{Address, DEFAULT_LISTEN, ListenUrl};
 
@@ -81,7 +82,7 @@ impl Serve {
         let new_admin =
             new_password.as_ref().map(|password| Change::DefaultAdmin(Some(password_hash(password.as_bytes()))));
         stored.extend(new_admin.clone());
-        let server = Server::start(config, &folder, store.clone(), stored).await?;
+        let server = Server::start(config, &folder, store.clone(), stored, services::HTTP).await?;
         log.flush();
         // Stored only now: a start that fails must not use up the one showing.
         if let Some(password) = new_password {

@@ -3,13 +3,13 @@
 use anyhow::Result;
 use shvhub_chainpack::Value;
 
-use super::client::Client;
+use super::broker::Broker;
 use super::output::{self, Output};
 
-pub(super) async fn clients(client: &mut Client, output: Output) -> Result<()> {
+pub(super) async fn clients(broker: &mut Broker, output: Output) -> Result<()> {
     let mut rows = Vec::new();
-    for id in client.call(".broker", "clients", Value::Null).await?.as_list().unwrap_or_default() {
-        let mut info = match client.call(".broker", "clientInfo", id.clone()).await? {
+    for id in broker.call(".broker", "clients", Value::Null).await?.as_list().unwrap_or_default() {
+        let mut info = match broker.call(".broker", "clientInfo", id.clone()).await? {
             Value::Map(info) => info,
             // The form that the specification's prose describes.
             Value::IMap(info) => {
@@ -36,8 +36,8 @@ pub(super) async fn clients(client: &mut Client, output: Output) -> Result<()> {
     output.table(rows, &columns)
 }
 
-pub(super) async fn lines(client: &mut Client, output: Output) -> Result<()> {
-    let lines = client.call(".broker", "lines", Value::Null).await?;
+pub(super) async fn lines(broker: &mut Broker, output: Output) -> Result<()> {
+    let lines = broker.call(".broker", "lines", Value::Null).await?;
     let columns = [
         ("LINE", "line"),
         ("STATE", "state"),

@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 use shvhub_chainpack::Value;
 
-use super::client::Client;
+use super::broker::Broker;
 use super::output::{self, Output};
 use crate::config::parse_duration;
 
@@ -159,9 +159,9 @@ impl Named {
 }
 
 impl Token {
-    pub(super) async fn run(self, client: &mut Client, output: Output) -> Result<()> {
+    pub(super) async fn run(self, broker: &mut Broker, output: Output) -> Result<()> {
         match self {
-            Self::Create(create) => match client.call(NODE, "create", create.order()?).await? {
+            Self::Create(create) => match broker.call(NODE, "create", create.order()?).await? {
                 Value::String(token) if !output.json => output::line(&token),
                 other => output.value(&other),
             },
@@ -175,9 +175,9 @@ impl Token {
                     ("EXPIRES", "expires"),
                     ("PROBLEM", "problem"),
                 ];
-                output.list(&client.call(NODE, "list", Value::Null).await?, &columns)
+                output.list(&broker.call(NODE, "list", Value::Null).await?, &columns)
             }
-            Self::Inspect(named) => match client.call(NODE, "inspect", named.text()?).await? {
+            Self::Inspect(named) => match broker.call(NODE, "inspect", named.text()?).await? {
                 Value::Map(facts) if !output.json => {
                     let mut known = facts.iter().filter(|(_, value)| !value.is_null());
                     known.try_for_each(|(name, value)| {
@@ -187,7 +187,7 @@ impl Token {
                 other => output.value(&other),
             },
             Self::Revoke(named) => {
-                let is_news = client.call(NODE, "revoke", named.text()?).await?.as_bool() == Some(true);
+                let is_news = broker.call(NODE, "revoke", named.text()?).await?.as_bool() == Some(true);
                 output::note(if is_news { "Revoked." } else { "It had been revoked already." });
                 Ok(())
             }
@@ -200,7 +200,7 @@ impl Token {
                     ("MESSAGES IN", "messagesIn"),
                     ("MESSAGES OUT", "messagesOut"),
                 ];
-                output.list(&client.call(NODE, "traffic", Value::Null).await?, &columns)
+                output.list(&broker.call(NODE, "traffic", Value::Null).await?, &columns)
             }
         }
     }

@@ -11,8 +11,8 @@ use shvhub_chainpack::Value;
 use shvhub_protocol::ErrorCode;
 use shvhub_protocol::framing::serial::Crc32;
 
+use super::broker::{Broker, CallFailed};
 use super::browse::{methods, named};
-use super::client::{CallFailed, Client};
 use super::output;
 
 /// For a device that does not say what it takes.
@@ -50,8 +50,8 @@ pub(super) struct Put {
 }
 
 impl Get {
-    pub(super) async fn run(self, client: &mut Client) -> Result<()> {
-        let mut node = FileNode::open(client, &self.path, &self.patience).await?;
+    pub(super) async fn run(self, broker: &mut Broker) -> Result<()> {
+        let mut node = FileNode::open(broker, &self.path, &self.patience).await?;
         let (size, chunk) = (node.stat(1).unwrap_or(0), node.chunk(6));
         let progress = progress_bar(size)?;
         let mut content = Vec::new();
@@ -84,7 +84,7 @@ fn store(path: &Path, content: &[u8]) -> std::io::Result<()> {
 }
 
 impl Put {
-    pub(super) async fn run(self, client: &mut Client) -> Result<()> {
+    pub(super) async fn run(self, broker: &mut Broker) -> Result<()> {
         let mut content = Vec::new();
         match self.file == Path::new("-") {
             true => std::io::stdin().read_to_end(&mut content),
@@ -92,8 +92,8 @@ impl Put {
         }
         .with_context(|| format!("cannot read {}; the order is `put FILE PATH`", self.file.display()))?;
 
-        let mut node = FileNode::open(client, &self.path, &self.patience).await?;
-        let offered = methods(node.client, node.path).await?;
+        let mut node = FileNode::open(broker, &self.path, &self.patience).await?;
+        let offered = methods(node.broker, node.path).await?;
         ensure!(named(&offered, "write").is_some(), "{} cannot be written", node.path);
         let (size, resizable) = (node.stat(1).unwrap_or(0), named(&offered, "truncate").is_some());
         ensure!(
@@ -130,7 +130,7 @@ fn progress_bar(size: usize) -> Result<ProgressBar> {
 }
 
 struct FileNode<'a> {
-    client: &'a mut Client,
+    broker: &'a mut Broker,
     path: &'a str,
     retries: u32,
     stat: Value,
@@ -139,11 +139,11 @@ struct FileNode<'a> {
 }
 
 impl<'a> FileNode<'a> {
-    async fn open(client: &'a mut Client, path: &'a str, patience: &Patience) -> Result<Self> {
+    async fn open(broker: &'a mut Broker, path: &'a str, patience: &Patience) -> Result<Self> {
         let path = path.trim_matches('/');
-        let stat = client.call(path, "stat", Value::Null).await?;
+        let stat = broker.call(path, "stat", Value::Null).await?;
         ensure!(stat.int_field(1).is_some(), "{path} is not a file node");
-        Ok(Self { client, path, retries: patience.retries, stat, proven: Vec::new() })
+        Ok(Self { broker, path, retries: patience.retries, stat, proven: Vec::new() })
     }
 
     fn stat(&self, key: i64) -> Option<usize> {
@@ -161,14 +161,14 @@ impl<'a> FileNode<'a> {
     async fn call(&mut self, method: &'static str, param: Value) -> Result<Value> {
         let mut left = self.retries;
         loop {
-            let error = match self.client.call(self.path, method, param.clone()).await {
+            let error = match self.broker.call(self.path, method, param.clone()).await {
                 Ok(result) => {
                     self.proven.extend((!self.proven.contains(&method)).then_some(method));
                     return Ok(result);
                 }
                 Err(error) => error,
             };
-            let may_pass = match error.downcast_ref::<CallFailed>().and_then(|failed| failed.code) {
+            let may_pass = match error.downcast_ref::<CallFailed>().and_then(|failed| failed.code()) {
                 None | Some(ErrorCode::TRY_AGAIN_LATER | ErrorCode::METHOD_CALL_EXCEPTION) => true,
                 Some(ErrorCode::METHOD_NOT_FOUND) => left < self.retries || self.proven.contains(&method),
                 Some(_) => false,

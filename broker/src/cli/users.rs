@@ -7,7 +7,7 @@ use clap::Subcommand;
 use shvhub_chainpack::Value;
 use shvhub_protocol::login::password_hash;
 
-use super::client::Client;
+use super::broker::Broker;
 use super::output::Output;
 use crate::text;
 
@@ -45,7 +45,7 @@ fn ask_for_password() -> Result<(&'static str, Value)> {
 }
 
 impl User {
-    pub(super) async fn run(self, client: &mut Client, output: Output) -> Result<()> {
+    pub(super) async fn run(self, broker: &mut Broker, output: Output) -> Result<()> {
         let (method, param) = match self {
             Self::Add { name, role } => {
                 ("add", Value::map([("name", name.into()), ("role", role.into_iter().collect()), ask_for_password()?]))
@@ -53,10 +53,10 @@ impl User {
             Self::Passwd { name } => ("setPassword", Value::map([("name", name.into()), ask_for_password()?])),
             Self::Remove { name } => ("remove", name.into()),
             Self::List => {
-                let users = client.call(NODE, "list", Value::Null).await?;
+                let users = broker.call(NODE, "list", Value::Null).await?;
                 return output.list(&users, &[("USER", "name"), ("ROLES", "roles"), ("FROM", "source")]);
             }
         };
-        client.call(NODE, method, param).await.map(drop)
+        broker.call(NODE, method, param).await.map(drop)
     }
 }

@@ -7,8 +7,9 @@ use clap::Args;
 use shvhub_chainpack::Value;
 use tokio::time::Instant;
 
-use super::client::{Client, Signal};
+use super::broker::Broker;
 use super::output::{self, Output};
+use crate::client::Signal;
 use crate::pattern;
 
 /// Also how soon a broker that has vanished is noticed.
@@ -25,24 +26,24 @@ pub(super) struct Watch {
 }
 
 impl Watch {
-    pub(super) async fn run(self, client: &mut Client, output: Output) -> Result<()> {
+    pub(super) async fn run(self, broker: &mut Broker, output: Output) -> Result<()> {
         let whole = |text: String| {
             if text.contains(':') { text } else { format!("{}:*:*", pattern::join(text.trim_matches('/'), "**")) }
         };
         let patterns: Vec<_> = self.patterns.into_iter().map(whole).collect();
         for pattern in &patterns {
-            client.call(".broker/currentClient", "subscribe", pattern.as_str()).await?;
+            broker.call(".broker/currentClient", "subscribe", pattern.as_str()).await?;
         }
         output::note(&format!("watching {}", patterns.join(" ")));
 
         let (mut shown, mut ping_at) = (0, Instant::now() + PING_PERIOD);
         while self.count.is_none_or(|count| shown < count) {
-            if let Some(signal) = client.next_signal(ping_at).await? {
+            if let Some(signal) = broker.next_signal(ping_at).await? {
                 show(signal, output)?;
                 shown += 1;
             }
             if Instant::now() >= ping_at {
-                client.call(".app", "ping", Value::Null).await?;
+                broker.call(".app", "ping", Value::Null).await?;
                 ping_at = Instant::now() + PING_PERIOD;
             }
         }

@@ -1,5 +1,5 @@
 //! Typed reading of a TOML table, with errors that name file, line and key but never a value,
-//! which could be a secret.
+//! which could be a secret. serde's derived mapping is not used because its errors quote the value.
 
 use std::fmt::Display;
 use std::ops::RangeInclusive;

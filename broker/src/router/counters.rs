@@ -1,39 +1,50 @@
-//! How often things happened since the broker started; the result of `.broker:counters`.
+//! How often things have happened since the broker started; the result of `.broker:counters`.
 
-use shvhub_chainpack::Value;
+use std::cell::Cell;
 
 macro_rules! counters {
-    ($($field:ident $name:literal,)*) => {
-        #[derive(Debug, Default)]
-        pub(super) struct Counters {
-            $(pub(super) $field: u64,)*
+    ($($variant:ident $name:literal,)*) => {
+        #[derive(Clone, Copy)]
+        pub(super) enum Counter {
+            $($variant,)*
         }
 
-        impl Counters {
-            pub(super) fn entries(&self) -> impl Iterator<Item = (&'static str, Value)> + use<> {
-                [$(($name, Value::Int(self.$field as i64)),)*].into_iter()
-            }
-        }
+        const NAMES: &[&str] = &[$($name,)*];
     };
 }
 
 counters! {
-    logins "logins",
-    logins_refused "loginsRefused",
-    login_timeouts "loginTimeouts",
-    strangers_displaced "strangersDisplaced",
-    watchdog_drops "watchdogDrops",
-    mounts_taken_over "mountsTakenOver",
-    requests "requests",
-    responses "responses",
-    signals "signals",
-    signals_delivered "signalsDelivered",
-    signals_collapsed "signalsCollapsed",
-    signals_dropped "signalsDropped",
-    stray_responses "strayResponses",
-    calls_failed "callsFailed",
-    malformed_messages "malformedMessages",
-    limit_refusals "limitRefusals",
-    queue_drops "queueDrops",
-    store_failures "storeFailures",
+    Logins "logins",
+    LoginsRefused "loginsRefused",
+    LoginTimeouts "loginTimeouts",
+    UnauthenticatedDisplaced "strangersDisplaced",
+    WatchdogDrops "watchdogDrops",
+    MountsTakenOver "mountsTakenOver",
+    Requests "requests",
+    Responses "responses",
+    Signals "signals",
+    SignalsDelivered "signalsDelivered",
+    SignalsCollapsed "signalsCollapsed",
+    SignalsDropped "signalsDropped",
+    StrayResponses "strayResponses",
+    CallsFailed "callsFailed",
+    MalformedMessages "malformedMessages",
+    LimitRefusals "limitRefusals",
+    QueueDrops "queueDrops",
+    StoreFailures "storeFailures",
+}
+
+/// Nothing depends on a count, so anything that can see the counters may add to them.
+#[derive(Default)]
+pub(super) struct Counters([Cell<u64>; NAMES.len()]);
+
+impl Counters {
+    #[inline]
+    pub(super) fn add(&self, counter: Counter, amount: u64) {
+        self.0[counter as usize].update(|count| count + amount);
+    }
+
+    pub(super) fn entries(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        NAMES.iter().copied().zip(self.0.iter().map(Cell::get))
+    }
 }

@@ -69,7 +69,7 @@ pub fn fuzz_router(script: &[(u8, u8, &[u8])]) {
     for &(operation, choice, bytes) in script {
         let (slot, kind) = (usize::from(operation % 4), operation / 4 % 12);
         let is_line = slot == 0;
-        if !router.links.contains_key(links[slot]) {
+        if !router.link_ids().contains(&links[slot]) {
             let listener = Listener::new(slot.to_string(), Admission::Credentials);
             let listener = if is_line { listener.at_speed(100) } else { listener };
             links[slot] = router.open(Origin::new(Arc::new(listener), None), now);
@@ -92,14 +92,14 @@ pub fn fuzz_router(script: &[(u8, u8, &[u8])]) {
             9 if std::mem::take(&mut saving) => {
                 router.saved(if choice < 200 { Ok(()) } else { Err("full".into()) }, now)
             }
-            _ => router.written(link, router.output(link).len().min(usize::from(choice) * 8), now),
+            _ => router.written(link, router.first_output(link).len().min(usize::from(choice) * 8), now),
         }
         while let Some(action) = router.next_action() {
             saving |= matches!(action, Action::Save(_));
         }
-        router.take_dirty(&mut Vec::new());
-        router.audit();
+        router.take_with_new_output(&mut Vec::new());
+        router.check_invariants();
     }
     links.into_iter().for_each(|link| router.closed(link, "", now));
-    router.audit();
+    router.check_invariants();
 }

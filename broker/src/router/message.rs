@@ -1,14 +1,43 @@
-//! From a payload to the part of the router that deals with it.
+//! The words that all parts of the router share: requests, refusals, and what names a call.
 
 use std::borrow::Cow;
-use std::fmt::Display;
+use std::hash::{Hash, Hasher};
+use std::ops::RangeInclusive;
 
-use shvhub_chainpack::{Error as ChainPackError, Raw};
-use shvhub_protocol::{Body, ErrorCode, Header, MessageError, RESET_SESSION};
-use tracing::warn;
+use shvhub_chainpack::{Raw, Writer};
+use shvhub_protocol::{Envelope, ErrorCode, Header, RemoteError};
 
-use super::inbox::Incoming;
-use super::{LinkId, Router};
+use super::context::Context;
+
+slotmap::new_key_type! {
+    /// One connection or line. It never names a later one.
+    pub(crate) struct LinkId;
+}
+
+/// The number of a session in `.broker` and in CallerIds.
+pub(crate) type ClientId = i64;
+
+/// The caller of the broker's own calls.
+pub(super) const BROKER: ClientId = 0;
+/// Client IDs are below this, and aliases from here up. Some devices keep both in 32 signed bits.
+pub(super) const FIRST_ALIAS: ClientId = 1 << 30;
+/// More brokers than this on a message's way means a loop.
+const LONGEST_CHAIN: usize = 32;
+
+/// The request IDs of the broker's own calls, by purpose.
+pub(super) mod own_ids {
+    use super::RangeInclusive;
+
+    pub(in crate::router) const PING: i64 = 1;
+    /// The question whether a peer is a broker.
+    pub(in crate::router) const PROBE: i64 = 2;
+    pub(in crate::router) const PACER: RangeInclusive<i64> = 3..=15;
+    pub(in crate::router) const FIRST_FOR_CHILDREN: i64 = 16;
+    pub(in crate::router) const FIRST_FOR_LOGINS: i64 = 0x4000_0000;
+}
+
+/// The outcome of a call of the broker's own.
+pub(super) type Answer<'a> = Result<Raw<'a>, RemoteError<'a>>;
 
 /// An error that the broker answers with itself.
 #[derive(Clone, Debug)]
@@ -40,12 +69,11 @@ impl Refusal {
     }
 }
 
-/// A request or an Abort, with its names checked.
-pub(super) struct Request<'a> {
+/// A request or an Abort as it has arrived.
+#[derive(Clone, Copy)]
+pub(super) struct Unchecked<'a> {
     pub(super) from: LinkId,
     pub(super) header: &'a Header<'a>,
-    pub(super) path: &'a str,
-    pub(super) method: &'a str,
     /// `None` in an Abort.
     pub(super) param: Option<Raw<'a>>,
     /// It is an Abort that only asks how far its call is.
@@ -54,115 +82,127 @@ pub(super) struct Request<'a> {
     pub(super) encoded_body: &'a [u8],
 }
 
-/// Whether a response is to a request of the broker's own.
-#[inline]
-fn is_ours(header: &Header<'_>) -> bool {
-    header.only_caller().map_or_else(|| header.callers().all(|caller| caller == Some(0)), |caller| caller == 0)
+impl<'a> Unchecked<'a> {
+    pub(super) fn check(&'a self, context: Context<'_>) -> Result<Request<'a>, Refusal> {
+        let path = check_name(context, self.header.path)?;
+        let method = check_name(context, self.header.method.unwrap_or_default())?;
+        let Self { from, header, param, .. } = *self;
+        Ok(Request { from, header, path: tidy_path(path)?, method, param, arrived: self })
+    }
 }
 
-impl Router {
+/// A request or an Abort, with its names checked.
+#[derive(Clone, Copy)]
+pub(super) struct Request<'a> {
+    pub(super) from: LinkId,
+    pub(super) header: &'a Header<'a>,
+    pub(super) path: &'a str,
+    pub(super) method: &'a str,
+    /// `None` in an Abort.
+    pub(super) param: Option<Raw<'a>>,
+    pub(super) arrived: &'a Unchecked<'a>,
+}
+
+/// Checks the name of a method or a signal.
+#[inline]
+pub(super) fn check_name<'a>(context: Context<'_>, name: &'a [u8]) -> Result<&'a str, Refusal> {
+    let longest = context.limits().path_length;
+    if name.len() > longest {
+        return Err(Refusal::invalid(context.over_limit("the path or name is too long", "pathLength", longest)));
+    }
+    str::from_utf8(name).map_err(|_| Refusal::invalid("the path or name is not UTF-8"))
+}
+
+/// Takes the slashes off the ends of a path whose text has passed [`check_name`].
+#[inline]
+pub(super) fn tidy_path(path: &str) -> Result<&str, Refusal> {
+    let has_outer_slash = path.starts_with('/') || path.ends_with('/');
+    let path = if has_outer_slash { path.trim_matches('/') } else { path };
+    // A device that tidied `a//b` up would serve a path that no access rule has seen.
+    if path.as_bytes().windows(2).any(|pair| pair == b"//") {
+        return Err(Refusal::NOT_FOUND);
+    }
+    Ok(path)
+}
+
+/// A call as its device sees it.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct CallKey {
+    pub(super) request_id: i64,
+    /// The caller at this broker.
+    pub(super) caller: ClientId,
+    /// Most calls have not come through another broker, and have none.
+    earlier_callers: Option<Box<[ClientId]>>,
+}
+
+impl Hash for CallKey {
     #[inline]
-    pub(super) fn on_incoming(&mut self, from: LinkId, incoming: Incoming<'_>) {
-        match incoming {
-            Incoming::Payload(RESET_SESSION) => self.on_reset(from),
-            Incoming::Payload(payload) => {
-                self.note_alive(from);
-                self.on_payload(from, payload);
-            }
-            Incoming::Oversized { head, skipped } => self.on_oversized(from, head, skipped),
-            Incoming::Garbage => self.doom(from, "its frame length is unreadable"),
-        }
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        hasher.write_i64(self.request_id);
+        hasher.write_i64(self.caller);
+        self.earlier_callers().iter().for_each(|&caller| hasher.write_i64(caller));
     }
+}
 
+/// `None` if the caller IDs are not integers, or more than `most`.
+fn callers_of(header: &Header<'_>, most: usize) -> Option<Vec<ClientId>> {
+    header.callers().take(most + 1).collect::<Option<Vec<_>>>().filter(|callers| callers.len() <= most)
+}
+
+impl CallKey {
     #[inline]
-    fn on_payload(&mut self, from: LinkId, payload: &[u8]) {
-        let mut header = Header::default();
-        let nesting = self.config.limits.nesting;
-        let read = header.read(payload).and_then(|encoded| Ok((encoded, Body::read(&header, encoded, nesting)?)));
-        self.note_answer(from, &header);
-        let (encoded_body, body) = match read {
-            Ok(read) => read,
-            Err(MessageError::Malformed(ChainPackError::TooDeep)) => {
-                let problem = self.over_limit("the message is nested too deeply", "nesting", nesting);
-                return self.reject(from, &header, problem);
-            }
-            Err(error) => {
-                self.counters.malformed_messages += 1;
-                return self.reject(from, &header, format!("malformed message: {error}"));
-            }
-        };
-        let param = match body {
-            Body::Request(param) => Some(param),
-            Body::Abort(_) => None,
-            Body::Signal(_) => return self.on_signal(from, &header, encoded_body),
-            Body::Response(result) if is_ours(&header) => return self.on_own_response(from, &header, Ok(result)),
-            Body::Error(error) if is_ours(&header) => return self.on_own_response(from, &header, Err(error)),
-            Body::Response(_) | Body::Error(_) => return self.on_response(from, &header, Ok(encoded_body), true),
-            Body::Delay(_) => return self.on_response(from, &header, Ok(encoded_body), false),
-        };
-        let outcome = self.names([header.path, header.method.unwrap_or_default()]).and_then(|[path, method]| {
-            let is_query = matches!(body, Body::Abort(false));
-            let request = Request { from, header: &header, path, method, param, is_query, payload, encoded_body };
-            if self.links[from].session().is_some() { self.on_request(&request) } else { self.before_login(&request) }
-        });
-        if let Err(refusal) = outcome {
-            self.refuse(from, &header, &refusal);
-        }
+    pub(super) fn new(request_id: i64, caller: ClientId) -> Self {
+        Self { request_id, caller, earlier_callers: None }
     }
 
-    /// Checks a path and the names that go with it. The path loses the slashes at its ends.
+    fn through(self, earlier_callers: Vec<ClientId>) -> Self {
+        Self { earlier_callers: (!earlier_callers.is_empty()).then(|| earlier_callers.into()), ..self }
+    }
+
+    /// For a request that `caller` has sent. `None` if its caller IDs are malformed, or too many.
     #[inline]
-    pub(super) fn names<'a, const N: usize>(&mut self, names: [&'a [u8]; N]) -> Result<[&'a str; N], Refusal> {
-        let longest = self.config.limits.path_length;
-        let mut checked = [""; N];
-        for (slot, name) in checked.iter_mut().zip(names) {
-            if name.len() > longest {
-                return Err(Refusal::invalid(self.over_limit("the path or name is too long", "pathLength", longest)));
-            }
-            *slot = str::from_utf8(name).map_err(|_| Refusal::invalid("the path or name is not UTF-8"))?;
+    pub(super) fn for_request(header: &Header<'_>, caller: ClientId) -> Option<Self> {
+        let key = Self::new(header.request_id?, caller);
+        if header.caller_ids.is_none() {
+            return Some(key);
         }
-        if names[0].first() == Some(&b'/') || names[0].last() == Some(&b'/') {
-            checked[0] = checked[0].trim_matches('/');
-        }
-        // A device that tidied `a//b` up would serve a path that no access rule has seen.
-        if checked[0].as_bytes().windows(2).any(|pair| pair == b"//") { Err(Refusal::NOT_FOUND) } else { Ok(checked) }
+        Some(key.through(callers_of(header, LONGEST_CHAIN - 1)?))
     }
 
-    fn on_oversized(&mut self, from: LinkId, head: &[u8], skipped: bool) {
-        let (link, limits) = (&self.links[from], self.config.limits);
-        let (logged_in, is_line) = (link.session().is_some(), link.origin.is_line());
-        let key = if logged_in { "messageSize" } else { "loginMessageSize" };
-        let problem = self.over_limit("the message is too large", key, link.message_limit(&limits));
-        let mut header = Header::default();
-        // Only the start is here, so this cannot but fail; the fields before the cut are enough.
-        let _ = header.read(head);
-        self.note_alive(from);
-        self.note_answer(from, &header);
-        self.reject(from, &header, problem.clone());
-        if !skipped || !(logged_in || is_line) {
-            self.doom(from, problem);
+    /// For a message between this broker and a device. One without caller IDs is the broker's own.
+    #[inline]
+    pub(super) fn of(header: &Header<'_>) -> Option<Self> {
+        let request_id = header.request_id?;
+        if let Some(caller) = header.only_caller() {
+            return Some(Self::new(request_id, caller));
         }
+        let mut callers = callers_of(header, LONGEST_CHAIN)?;
+        Some(Self::new(request_id, callers.pop().unwrap_or(BROKER)).through(callers))
     }
 
-    /// Drops a message that cannot be passed on, and tells whoever waits for it.
-    fn reject(&mut self, from: LinkId, header: &Header<'_>, problem: String) {
-        warn!(from = %self.links[from].origin, "dropped a message: {problem}");
-        if self.links[from].session().is_none() {
-            self.note_join_problem(from, Some(&format!("dropped a message: {problem}")));
-        }
-        if header.request_id.is_none() {
-            return;
-        }
-        if header.method.is_none() && self.is_owed(from, header) {
-            self.on_response(from, header, Err(Refusal::failed(format!("the response was dropped: {problem}"))), true);
-        } else {
-            self.refuse(from, header, &Refusal::invalid(problem));
+    pub(super) fn is_brokers(&self) -> bool {
+        self.caller == BROKER
+    }
+
+    /// The way back beyond the caller at this broker.
+    #[inline]
+    pub(super) fn earlier_callers(&self) -> &[ClientId] {
+        self.earlier_callers.as_deref().unwrap_or_default()
+    }
+
+    /// Starts a request to the device.
+    #[inline]
+    pub(super) fn begin_request<'w>(&self, out: &'w mut Writer<Vec<u8>>) -> Envelope<'w, Vec<u8>> {
+        let head = Envelope::begin(out).request_id(self.request_id);
+        match self.earlier_callers() {
+            [] => head.callers(&[self.caller]),
+            earlier => head.callers(&[earlier, &[self.caller]].concat()),
         }
     }
 
-    /// Counts a refusal, and words it so that it names the key to raise.
-    pub(super) fn over_limit(&mut self, problem: &str, key: &str, limit: impl Display) -> String {
-        self.counters.limit_refusals += 1;
-        format!("{problem} (limits.{key} is {limit})")
+    /// Starts a response to the caller.
+    #[inline]
+    pub(super) fn begin_response<'w>(&self, out: &'w mut Writer<Vec<u8>>) -> Envelope<'w, Vec<u8>> {
+        Envelope::begin(out).request_id(self.request_id).callers(self.earlier_callers())
     }
 }

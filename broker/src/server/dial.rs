@@ -8,10 +8,11 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
 
+use super::connect::connect_with;
+use super::edge;
 use super::event::Event;
 use super::layers::Layers;
-use super::stream::{connect_with, delegate_io};
-use super::{Stream, edge};
+use super::stream::{Stream, delegate_io};
 use crate::router::{Listener, Origin};
 use crate::url::Address;
 

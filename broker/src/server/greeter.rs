@@ -7,9 +7,10 @@ use tokio::sync::mpsc;
 use tokio::task::AbortHandle;
 use tracing::warn;
 
-use super::Stream;
 use super::event::Event;
 use super::layers::Layers;
+use super::service::{Gate, HttpConnection, HttpService};
+use super::stream::Stream;
 use crate::auth::Admission;
 use crate::config::HttpSettings;
 use crate::router::Origin;
@@ -20,7 +21,7 @@ const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
 #[derive(Clone, Default)]
 pub(super) struct Greeter {
     pub(super) layers: Layers,
-    pub(super) http: Option<HttpSettings>,
+    pub(super) http: Option<(HttpService, HttpSettings)>,
 }
 
 impl Greeter {
@@ -31,9 +32,8 @@ impl Greeter {
     pub(super) async fn greet(self, origin: Origin, stream: Box<dyn Stream>, events: mpsc::Sender<Event>) {
         let accepting = self.layers.accept(stream, origin.listener.admission != Admission::Credentials);
         match tokio::time::timeout(HANDSHAKE_TIME, accepting).await.unwrap_or_else(|late| Err(late.into())) {
-            #[cfg(feature = "console")]
-            Ok((stream, _)) if let Some(settings) = self.http => {
-                super::http::serve(stream, origin, settings, events).await
+            Ok((stream, _)) if let Some((serve, settings)) = self.http => {
+                serve(HttpConnection { stream, origin, settings, gate: Gate::new(events) }).await;
             }
             Ok((stream, certified)) => drop(events.send(Event::Opened(Origin { certified, ..origin }, stream)).await),
             Err(error) => warn!(from = %origin, "a handshake has failed: {error}"),

@@ -1,35 +1,38 @@
 //! The one task that owns the router and every stream.
 //!
-//! It works in rounds. Each link with input gets the same share, so none can starve another.
+//! It works in rounds. A round reads every link that sends little, and one of those that send much.
 //! Output is written after that, so many messages share one system call.
 
 use std::future::poll_fn;
-use std::io;
+use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Instant;
 
 use slotmap::SecondaryMap;
+use smallvec::SmallVec;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::mpsc;
 use tokio::task::{coop, spawn_blocking, yield_now};
 use tokio::time::Sleep;
 
+use super::backlog::{Backlog, SHARE};
 use super::catch_up::CatchUp;
+use super::clock::now;
 use super::event::Event;
 use super::ports::PortCommand;
 use super::ready::ReadyList;
-use super::{Stream, now};
+use super::stream::Stream;
 use crate::router::{Action, LinkId, Now, Origin, Router};
 use crate::store::Store;
 
-/// What one link may have routed in a round, and so keep the others waiting for.
-const SHARE: usize = 16 * 1024;
 /// In the middle of a large message, reading is only copying.
 const LARGE_SHARE: usize = 256 * 1024;
 /// In a long round, output is written whenever this much input has been routed.
 const INPUT_BETWEEN_WRITES: usize = 128 * 1024;
+/// How many pieces of a queue one system call is given.
+const SLICES_PER_WRITE: usize = 64;
 const EVENTS_PER_ROUND: usize = 64;
 
 struct Connection {
@@ -49,7 +52,8 @@ pub(super) struct Hub {
     woken: ReadyList,
     /// Links that may have input or room for output.
     ready: Vec<LinkId>,
-    dirty: Vec<LinkId>,
+    backlog: Backlog,
+    to_write: Vec<LinkId>,
     timer: Pin<Box<Sleep>>,
     timer_set_for: Option<Instant>,
     buffer: Box<[u8]>,
@@ -75,7 +79,8 @@ impl Hub {
             catch_up: None,
             woken: ReadyList::default(),
             ready: Vec::new(),
-            dirty: Vec::new(),
+            backlog: Backlog::default(),
+            to_write: Vec::new(),
             timer: Box::pin(tokio::time::sleep(std::time::Duration::ZERO)),
             timer_set_for: None,
             buffer: vec![0; LARGE_SHARE].into(),
@@ -100,7 +105,7 @@ impl Hub {
             }
             std::mem::swap(&mut round, &mut self.ready);
             self.run_round(&mut round);
-            must_not_wait = self.catch_up.as_mut().is_some_and(CatchUp::take_look);
+            must_not_wait = self.catch_up.as_mut().is_some_and(CatchUp::take_look) || !self.backlog.is_empty();
             if busy || must_not_wait || !self.ready.is_empty() || !self.woken.is_empty() {
                 // Lets the runtime look for other links that have become ready.
                 yield_now().await;
@@ -175,17 +180,38 @@ impl Hub {
         round.dedup();
         let mut unwritten = 0;
         for id in round.drain(..) {
-            unwritten += self.read(id);
-            // It may have been woken because it can take more.
-            self.dirty.push(id);
-            if unwritten >= INPUT_BETWEEN_WRITES {
-                self.flush(now());
-                unwritten = 0;
+            if self.backlog.hold_back(id) {
+                // It may have been woken because it can take more.
+                self.to_write.push(id);
+            } else {
+                self.give_turn(id, &mut unwritten);
+            }
+        }
+        if unwritten > 0 && !self.backlog.is_empty() {
+            self.flush(now());
+        }
+        while let Some(id) = self.backlog.next() {
+            self.give_turn(id, &mut unwritten);
+            // Before a deadline is acted on, every link is read.
+            if self.catch_up.is_none() {
+                break;
             }
         }
         let time = now();
         self.mind_deadlines(time);
         self.flush(time);
+    }
+
+    fn give_turn(&mut self, id: LinkId, unwritten: &mut usize) {
+        let count = self.read(id);
+        self.backlog.note_turn(id, count);
+        // It may be able to take more, and reading can leave TLS or WebSocket with bytes to write.
+        self.to_write.push(id);
+        *unwritten += count;
+        if *unwritten >= INPUT_BETWEEN_WRITES {
+            self.flush(now());
+            *unwritten = 0;
+        }
     }
 
     fn mind_deadlines(&mut self, time: Now) {
@@ -202,7 +228,8 @@ impl Hub {
 
     /// The read after a short one mostly costs no system call, and is what asks for a wake-up.
     fn read(&mut self, id: LinkId) -> usize {
-        let (mut total, share) = (0, if self.router.partial_input(id) >= SHARE { LARGE_SHARE } else { SHARE });
+        let share = if self.router.partial_input(id) >= SHARE { LARGE_SHARE } else { self.backlog.share_of(id) };
+        let mut total = 0;
         // Bounded in count too, since a stream may give a few bytes at a time.
         for _ in 0..64 {
             if total == share {
@@ -237,25 +264,34 @@ impl Hub {
     fn flush(&mut self, time: Now) {
         loop {
             self.carry_out_actions();
-            self.router.take_dirty(&mut self.dirty);
-            if self.dirty.is_empty() {
+            self.router.take_with_new_output(&mut self.to_write);
+            if self.to_write.is_empty() {
                 return;
             }
-            let mut dirty = std::mem::take(&mut self.dirty);
-            for id in dirty.drain(..) {
+            let mut links = std::mem::take(&mut self.to_write);
+            for id in links.drain(..) {
                 if let Err(error) = self.write(id, time) {
+                    self.read_last_input(id, time);
                     self.drop_connection(id, Some(error), time);
                 }
             }
-            self.dirty = dirty;
+            self.to_write = links;
         }
     }
 
     fn write(&mut self, id: LinkId, time: Now) -> io::Result<()> {
         let Some(connection) = self.connections.get_mut(id) else { return Ok(()) };
         let mut context = Context::from_waker(&connection.waker);
-        while !self.router.output(id).is_empty() {
-            match Pin::new(&mut connection.stream).poll_write(&mut context, self.router.output(id))? {
+        loop {
+            let slices: SmallVec<[_; 8]> = self.router.output(id).take(SLICES_PER_WRITE).map(IoSlice::new).collect();
+            let stream = Pin::new(&mut connection.stream);
+            let polled = match &slices[..] {
+                [] => break,
+                [only] => stream.poll_write(&mut context, only),
+                several => stream.poll_write_vectored(&mut context, several),
+            };
+            drop(slices);
+            match polled? {
                 Poll::Ready(0) => return Err(io::ErrorKind::WriteZero.into()),
                 Poll::Ready(count) => self.router.written(id, count, time),
                 Poll::Pending => return Ok(()),
@@ -264,6 +300,14 @@ impl Hub {
         // TLS and WebSocket keep what the socket has not taken yet.
         let _ = Pin::new(&mut connection.stream).poll_flush(&mut context)?;
         Ok(())
+    }
+
+    /// A peer that has left may have sent messages that still wait for their turn.
+    fn read_last_input(&mut self, id: LinkId, time: Now) {
+        let Some(connection) = self.connections.get_mut(id) else { return };
+        let mut buffer = ReadBuf::new(&mut self.buffer);
+        let _ = Pin::new(&mut connection.stream).poll_read(&mut Context::from_waker(&connection.waker), &mut buffer);
+        self.router.receive(id, buffer.filled(), time);
     }
 
     fn drop_connection(&mut self, id: LinkId, error: Option<io::Error>, time: Now) {

@@ -1,24 +1,25 @@
 //! The router's surroundings: sockets, serial ports, the disk, clocks and signals.
 
+mod backlog;
 mod catch_up;
+mod clock;
+mod connect;
 mod dial;
 mod edge;
 mod event;
 mod greeter;
-#[cfg(feature = "console")]
-mod http;
 mod hub;
 mod layers;
 mod ports;
 mod ready;
 mod revocation_lists;
+mod service;
 mod sockets;
 mod sources;
 mod stream;
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result};
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
@@ -28,25 +29,25 @@ use tokio::sync::mpsc;
 use tokio::task::{JoinHandle, JoinSet, spawn_blocking};
 use tracing::{info, warn};
 
+pub(crate) use self::clock::now;
+pub(crate) use self::connect::connect;
 use self::event::Event;
 use self::greeter::Greeter;
 use self::hub::Hub;
 use self::ports::PortSupervisor;
+pub(crate) use self::service::{Gate, HttpService};
 use self::sources::Sources;
-pub(crate) use self::stream::{Stream, connect};
+pub(crate) use self::stream::{Stream, delegate_io};
+#[cfg(feature = "console")]
+pub(crate) use self::{layers::web_socket::with_text as text_web_socket, service::HttpConnection};
 use crate::auth::Admission;
 use crate::config::Config;
-use crate::router::{Listener, Now, Router};
+use crate::router::{Listener, Router};
 use crate::store::{ADMIN_SOCKET, Change, Store};
 use crate::url::{Address, Framing};
 
 /// Kept from clients, for the state file, serial ports, the admin socket and the runtime itself.
 const RESERVED_DESCRIPTORS: usize = 24;
-
-pub(crate) fn now() -> Now {
-    let wall_ms = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as i64);
-    Now { monotonic: Instant::now(), wall_ms }
-}
 
 /// Reads the configuration anew, with what the command line adds to it.
 pub(crate) type Loader = Arc<dyn Fn() -> Result<Config> + Send + Sync>;
@@ -69,7 +70,13 @@ pub(crate) struct Server {
 
 impl Server {
     /// Fails if a socket cannot be bound. A serial port that cannot be opened is waited for.
-    pub(crate) async fn start(config: Config, folder: &Path, store: Store, stored: Vec<Change>) -> Result<Self> {
+    pub(crate) async fn start(
+        config: Config,
+        folder: &Path,
+        store: Store,
+        stored: Vec<Change>,
+        http: Option<HttpService>,
+    ) -> Result<Self> {
         let signals =
             [signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?, signal(SignalKind::hangup())?];
         // With a handler, a file-size limit fails the write instead of ending the process.
@@ -77,7 +84,7 @@ impl Server {
 
         let ((events, inbox), (ask_for_reload, reloads)) = (mpsc::channel(64), mpsc::unbounded_channel());
         let (ports, port_commands) = mpsc::unbounded_channel();
-        let (mut sources, mut admin) = (Sources::new(events.clone(), ports.clone()), JoinSet::new());
+        let (mut sources, mut admin) = (Sources::new(events.clone(), ports.clone(), http), JoinSet::new());
         admin.spawn(PortSupervisor::new(events.clone()).run(port_commands));
         let plans = sources.make_way(sources::plan(&config)?).await?;
         // Last, so that whoever sees the admin socket finds every other one listening.

@@ -16,6 +16,7 @@ use super::event::Event;
 use super::greeter::Greeter;
 use super::layers::Layers;
 use super::ports::{PortCommand, PortEntry};
+use super::service::HttpService;
 use super::sockets::{self, Socket};
 use super::{dial, revocation_lists};
 use crate::auth::Admission;
@@ -145,11 +146,16 @@ pub(super) struct Sources {
     order: Vec<Spec>,
     events: mpsc::Sender<Event>,
     ports: mpsc::UnboundedSender<PortCommand>,
+    http: Option<HttpService>,
 }
 
 impl Sources {
-    pub(super) fn new(events: mpsc::Sender<Event>, ports: mpsc::UnboundedSender<PortCommand>) -> Self {
-        Self { running: Vec::new(), order: Vec::new(), events, ports }
+    pub(super) fn new(
+        events: mpsc::Sender<Event>,
+        ports: mpsc::UnboundedSender<PortCommand>,
+        http: Option<HttpService>,
+    ) -> Self {
+        Self { running: Vec::new(), order: Vec::new(), events, ports, http }
     }
 
     pub(super) fn addresses(&self) -> impl Iterator<Item = &Address> {
@@ -200,7 +206,7 @@ impl Sources {
         let (mut tasks, events) = (JoinSet::new(), self.events.clone());
         let mut addresses: Vec<_> = sockets.iter().map(|socket| socket.address.clone()).collect();
         for socket in sockets {
-            let http = if let Spec::Http(settings) = &spec { Some(settings.clone()) } else { None };
+            let http = if let Spec::Http(settings) = &spec { self.http.zip(Some(settings.clone())) } else { None };
             tasks.spawn(socket.accept_forever(Greeter { layers: layers.clone(), http }, events.clone()));
         }
         match spec.clone() {

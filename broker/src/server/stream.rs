@@ -5,12 +5,8 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::path::{Path, PathBuf};
 
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, DuplexStream};
 use tokio::net::{TcpStream, UnixStream};
-
-use super::layers::Layers;
-use super::ports::PortStream;
-use crate::url::Address;
 
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {
     /// Drops what the system has accepted and not yet sent, where that can be done.
@@ -34,7 +30,7 @@ pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {
 macro_rules! delegate_io {
     ($wrapper:ty $(, $after_read:ident)?) => {
         const _: () = {
-            use std::io::Result;
+            use std::io::{IoSlice, Result};
             use std::pin::Pin;
             use std::task::{Context, Poll};
 
@@ -57,6 +53,14 @@ macro_rules! delegate_io {
                     Pin::new(&mut self.stream).poll_write(cx, bytes)
                 }
 
+                fn poll_write_vectored(
+                    mut self: Pin<&mut Self>,
+                    cx: &mut Context<'_>,
+                    slices: &[IoSlice<'_>],
+                ) -> Poll<Result<usize>> {
+                    Pin::new(&mut self.stream).poll_write_vectored(cx, slices)
+                }
+
                 fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<()>> {
                     Pin::new(&mut self.stream).poll_flush(cx)
                 }
@@ -69,24 +73,11 @@ macro_rules! delegate_io {
     };
 }
 
-pub(super) use delegate_io;
+pub(crate) use delegate_io;
 
+impl Stream for DuplexStream {}
 impl Stream for TcpStream {}
 impl Stream for UnixStream {}
-
-pub(crate) async fn connect(address: &Address) -> anyhow::Result<Box<dyn Stream>> {
-    connect_with(address, &Layers::load_client(address)?).await
-}
-
-pub(super) async fn connect_with(address: &Address, layers: &Layers) -> anyhow::Result<Box<dyn Stream>> {
-    Ok(match address {
-        Address::Net(net) => layers.connect(net).await?,
-        Address::Unix(path, _) => Box::new(UnixStream::connect(&SocketPath::new(path)?.path).await?),
-        Address::Serial(path, settings) | Address::Rs485(path, settings, _) => {
-            Box::new(PortStream::open(path.clone(), *settings).await?)
-        }
-    })
-}
 
 /// A way to name a socket file whose own path is longer than a socket address can hold.
 pub(super) struct SocketPath {

@@ -6,7 +6,7 @@ use std::convert::Infallible;
 use std::task::Poll;
 
 use embassy_futures::{block_on, poll_once, yield_now};
-use shvhub_device::{Application, Block, Bus, BusDriver, Device, Login, Tree};
+use shvhub_device::{Application, AutoDirection, Block, Bus, BusDriver, Device, Login, Tree};
 
 struct Bare;
 
@@ -53,7 +53,8 @@ impl embedded_io::ReadReady for Board {
 
 impl embedded_io::Read for Board {
     fn read(&mut self, buffer: &mut [u8]) -> Result<usize, Infallible> {
-        buffer[0] = INPUT.with_borrow_mut(VecDeque::pop_front).unwrap();
+        let Some(first) = buffer.first_mut() else { return Ok(0) };
+        *first = INPUT.with_borrow_mut(VecDeque::pop_front).unwrap();
         Ok(1)
     }
 }
@@ -179,6 +180,18 @@ fn a_turn_that_may_be_over_is_not_taken() {
             assert_eq!(!STEPS.take().is_empty(), answers, "{busy_millis} ms, {after:?}");
         }
     });
+}
+
+#[test]
+fn a_transceiver_that_switches_by_itself_is_sent_nothing_on_a_silent_bus() {
+    let (mut rx, mut tx, mut segment, login) = ([0; 192], [0; 320], [0; 64], Login::anonymous());
+    let mut driver = BusDriver::new(Bus::new(&[1], &mut segment), Board, AutoDirection, Board, || MILLIS.get());
+    let mut device: Device<'_, Bare, Block> = Device::block(Bare, &login, &mut rx, &mut tx);
+    for _ in 0..100 {
+        MILLIS.set(MILLIS.get() + 100);
+        driver.service(&mut device).unwrap();
+    }
+    assert_eq!(STEPS.take(), []);
 }
 
 #[test]

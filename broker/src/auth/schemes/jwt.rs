@@ -1,4 +1,7 @@
 //! JSON Web Tokens with ringserver's claims.
+//!
+//! The crate jsonwebtoken would bring a second cryptography library beside ring, which TLS needs.
+//! All that it could replace is the splitting of a token, as times go by the broker's own clock.
 
 use std::sync::Arc;
 
@@ -14,7 +17,7 @@ use shvhub_protocol::Access;
 use super::{Claims, Scheme, compile};
 use crate::auth::devices::user_name;
 use crate::auth::rights::{Part, Scope, Source};
-use crate::auth::{ADMIN_SOCKET_USER, Denial, Order, sha256, short_id};
+use crate::auth::{ADMIN_SOCKET_USER, Denial, Fields, sha256, short_id};
 use crate::config::{JwtSettings, Listeners, PublicKey};
 
 const PATTERNS: [(&str, Access); 2] = [("wpat", Access::WRITE), ("rpat", Access::READ)];
@@ -96,23 +99,23 @@ impl Scheme for JwtSettings {
         Some(read_claims(self, short_id(&sha256(signed)), &decode(claims)?))
     }
 
-    fn create(&self, order: &mut Order, now_ms: i64, random: &mut StdRng) -> Result<String> {
+    fn create(&self, fields: &mut Fields, now_ms: i64, random: &mut StdRng) -> Result<String> {
         let key =
             self.keys.first().context("the broker has only public keys; make the token where the private key is")?;
         let mut claims = json!({
-            "sub": order.required("user")?,
+            "sub": fields.required("user")?,
             "iat": now_ms / 1000,
-            "exp": order.expiry_ms(now_ms)? / 1000,
+            "exp": fields.expiry_ms(now_ms)? / 1000,
             "jti": hex::encode(random.random::<[u8; 6]>()),
         });
-        let roles = order.names("role")?;
+        let roles = fields.names("role")?;
         ensure!(
             roles.iter().all(|role| self.roles.contains(role)),
             "a JWT can only have the roles in tokens.jwt.roles"
         );
         let optional = [
-            ("wpat", json!(order.text("wpat")?)),
-            ("rpat", json!(order.text("rpat")?)),
+            ("wpat", json!(fields.text("wpat")?)),
+            ("rpat", json!(fields.text("rpat")?)),
             ("roles", json!((!roles.is_empty()).then_some(roles))),
             ("aud", json!(self.audience)),
         ];

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use rand::rngs::StdRng;
 
 use super::rights::{Part, Terms};
-use super::{Authenticator, Denial, Order};
+use super::{Authenticator, Denial, Fields};
 use crate::config::{Listeners, TokenSettings};
 use crate::store::{TokenRecord, TokenState};
 
@@ -61,7 +61,7 @@ pub(super) trait Scheme: Send {
     fn listeners(&self) -> &Listeners;
     /// `None` unless the token is in this format and made with one of the keys.
     fn open(&self, token: &str) -> Option<Result<Claims, Denial>>;
-    fn create(&self, order: &mut Order, now_ms: i64, random: &mut StdRng) -> anyhow::Result<String>;
+    fn create(&self, fields: &mut Fields, now_ms: i64, random: &mut StdRng) -> anyhow::Result<String>;
 }
 
 #[cfg_attr(not(any(feature = "jwt", feature = "sealed", feature = "shared-key")), allow(unused))]
@@ -94,7 +94,7 @@ impl Authenticator {
         Ok(Arc::new(Signed { text: token.into(), kind: scheme.kind(), listeners: scheme.listeners().clone(), claims }))
     }
 
-    /// Whether checking this text takes public-key arithmetic, which a stranger must not get without end.
+    /// Whether checking this text takes public-key arithmetic, which no peer may ask for without end.
     pub(crate) fn is_costly(&self, token: &str) -> bool {
         self.config.tokens.jwt.as_ref().is_some_and(|jwt| !jwt.public_keys.is_empty()) && token.split('.').count() == 3
     }

@@ -11,7 +11,7 @@ use rand::rngs::StdRng;
 use sha2::Digest;
 
 use super::{Claims, Scheme};
-use crate::auth::{Denial, Order, sha256, short_id};
+use crate::auth::{Denial, Fields, sha256, short_id};
 use crate::config::{Listeners, SharedKeySettings};
 
 const MAGIC: &[u8] = b"Salted__";
@@ -58,8 +58,8 @@ impl Scheme for SharedKeySettings {
         }))
     }
 
-    fn create(&self, order: &mut Order, now_ms: i64, random: &mut StdRng) -> Result<String> {
-        let (plain, salt) = (format!("{} {}", now_ms / 1000, order.required("user")?), random.random::<[u8; 8]>());
+    fn create(&self, fields: &mut Fields, now_ms: i64, random: &mut StdRng) -> Result<String> {
+        let (plain, salt) = (format!("{} {}", now_ms / 1000, fields.required("user")?), random.random::<[u8; 8]>());
         // MD5, as that is what Opmantek's own products are known to read.
         let cipher = self.keys.first().and_then(|key| cipher::<md5::Md5, cbc::Encryptor<Aes128>>(key, &salt));
         Ok(hex::encode(

@@ -41,7 +41,7 @@ pub(super) struct Bench {
     /// The batch that waits for [`Bench::finish_saving`].
     pub(super) saving: Option<Vec<Change>>,
     /// Whether the router's tables are checked after every input.
-    pub(super) auditing: bool,
+    pub(super) checks_invariants: bool,
     /// Every change that has been saved.
     pub(super) disk: Vec<Change>,
 }
@@ -104,10 +104,14 @@ impl Bench {
     }
 
     pub(super) fn with(more_config: &str) -> Self {
+        Self::with_descriptors(more_config, 100_000)
+    }
+
+    pub(super) fn with_descriptors(more_config: &str, descriptors: usize) -> Self {
         let config = config(more_config);
         let now = Now { monotonic: Instant::now(), wall_ms: 1_700_000_000_000 };
-        let router = Router::new(Arc::new(config), Vec::new(), StdRng::seed_from_u64(1), 100_000, now);
-        Self { router, now, closed: HashSet::new(), saving: None, auditing: true, disk: Vec::new() }
+        let router = Router::new(Arc::new(config), Vec::new(), StdRng::seed_from_u64(1), descriptors, now);
+        Self { router, now, closed: HashSet::new(), saving: None, checks_invariants: true, disk: Vec::new() }
     }
 
     pub(super) fn open(
@@ -163,7 +167,7 @@ impl Bench {
     }
 
     pub(super) fn mounts(&self) -> Vec<&str> {
-        self.router.mounts.paths().into_iter().collect()
+        self.router.mount_points()
     }
 
     pub(super) fn feed(&mut self, link: LinkId, bytes: &[u8]) {
@@ -202,7 +206,7 @@ impl Bench {
     pub(super) fn read_all(&mut self, link: LinkId) -> Vec<String> {
         let (mut blocks, mut frames) = (block::Decoder::new(), serial::Decoder::new());
         let (mut payload, mut messages) = (Vec::new(), Vec::new());
-        while let bytes @ [_, ..] = &self.router.output(link).to_vec()[..] {
+        while let bytes @ [_, ..] = &self.router.first_output(link).to_vec()[..] {
             self.router.written(link, bytes.len(), self.now);
             for &byte in bytes {
                 let event =
@@ -303,7 +307,7 @@ impl Bench {
     /// As after a power cut: only what was saved is left.
     pub(super) fn restart(&mut self) {
         let random = StdRng::seed_from_u64(1 + self.disk.len() as u64);
-        self.router = Router::new(self.router.config.clone(), self.disk.clone(), random, 100_000, self.now);
+        self.router = Router::new(self.router.config().clone(), self.disk.clone(), random, 100_000, self.now);
         (self.saving, self.closed) = (None, HashSet::new());
         self.act();
     }
@@ -316,11 +320,11 @@ impl Bench {
     }
 
     pub(super) fn counter(&self, name: &str) -> i64 {
-        self.router.counters.entries().find(|entry| entry.0 == name).unwrap().1.as_int().unwrap()
+        self.router.counter(name).unwrap() as i64
     }
 
     fn is_line(&self, link: LinkId) -> bool {
-        self.router.links.get(link).is_some_and(|link| link.origin.is_line())
+        self.router.is_line(link)
     }
 
     pub(super) fn act(&mut self) {
@@ -331,9 +335,9 @@ impl Bench {
                 Action::DiscardOutput(_) | Action::Reload | Action::Port(_) => {}
             }
         }
-        self.router.take_dirty(&mut Vec::new());
-        if self.auditing {
-            self.router.audit();
+        self.router.take_with_new_output(&mut Vec::new());
+        if self.checks_invariants {
+            self.router.check_invariants();
         }
     }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::bench::{Bench, assert_error, outcome, request};
 use crate::auth::Admission;
+use crate::router::tables::Resource;
 use crate::router::{LinkId, Listener, Origin};
 
 /// Brokers, and the wires between them.
@@ -20,7 +21,7 @@ impl Net {
 
     /// Carries out the first `[[connect]]` entry of one broker, to another.
     fn dial(&mut self, from: usize, to: usize, is_line: bool) {
-        let connect = Some(self.brokers[from].router.config.connect[0].clone());
+        let connect = Some(self.brokers[from].router.config().connect[0].clone());
         let ends = [(from, connect), (to, None)].map(|(broker, connect)| {
             let listener = Listener { connect, ..Listener::new("wire".into(), Admission::Credentials) };
             let origin = Origin::new(Arc::new(if is_line { listener.at_speed(11_520) } else { listener }), None);
@@ -43,7 +44,7 @@ impl Net {
             let before = totals.clone();
             for (wire, [a, b]) in self.wires.clone().into_iter().enumerate() {
                 for ((from, out), (to, into)) in [(a, b), (b, a)] {
-                    let bytes = self.brokers[from].router.output(out).to_vec();
+                    let bytes = self.brokers[from].router.first_output(out).to_vec();
                     let now = self.brokers[from].now;
                     self.brokers[from].router.written(out, bytes.len(), now);
                     self.brokers[to].feed(into, &bytes);
@@ -111,7 +112,7 @@ fn three_levels_carry_calls_down_and_only_wanted_signals_up() {
     net.signal(device, "t");
     assert!(net.brokers[0].only(user.1).contains(r#""site/plant/gw/plant/a/t""#));
     net.call(user, ".broker/currentClient:unsubscribe", r#""site/**/a/t:get:chng""#);
-    assert_eq!((net.signal(device, "t"), net.brokers[2].router.subscription_count), (vec![0, 0], 0));
+    assert_eq!((net.signal(device, "t"), net.brokers[2].router.total(Resource::Subscriptions)), (vec![0, 0], 0));
 }
 
 #[test]
@@ -170,16 +171,16 @@ fn a_line_to_a_parent_recovers_from_silence_lost_requests_and_a_restart() {
 #[test]
 fn past_its_fill_of_patterns_a_child_is_asked_for_everything_until_they_go() {
     let mut net = Net::new(["", &up("gw", "role = 'root'")]);
-    net.brokers.iter_mut().for_each(|bench| bench.auditing = false);
+    net.brokers.iter_mut().for_each(|bench| bench.checks_invariants = false);
     let (user, device) = ((0, net.brokers[0].root()), (1, net.brokers[1].device("a")));
     net.dial(1, 0, false);
     (0..2100).for_each(|number| drop(net.brokers[0].subscribe(user.1, &format!(r#""gw/plant/a/{number}:*:*""#))));
     net.carry();
     net.signal(device, "2099");
-    assert_eq!((net.brokers[0].read(user.1).len(), net.brokers[1].router.subscription_count), (1, 2049));
+    assert_eq!((net.brokers[0].read(user.1).len(), net.brokers[1].router.total(Resource::Subscriptions)), (1, 2049));
     net.brokers[0].disconnect(user.1);
     net.carry();
-    assert_eq!(net.brokers[1].router.subscription_count, 0);
+    assert_eq!(net.brokers[1].router.total(Resource::Subscriptions), 0);
 }
 
 #[test]
@@ -193,7 +194,7 @@ fn a_subscription_crosses_only_while_its_holder_has_a_right_there() {
         let parent = &mut net.brokers[0];
         parent.router.reloaded(Ok(Arc::new(config)), false, parent.now);
         net.call(user, SUBSCRIBE, r#""**:get:*""#);
-        assert_eq!(net.brokers[1].router.subscription_count, expected);
+        assert_eq!(net.brokers[1].router.total(Resource::Subscriptions), expected);
     }
 }
 
@@ -220,7 +221,7 @@ fn a_message_that_takes_minutes_on_a_thin_uplink_arrives() {
     for _ in 0..110 {
         for (side, bytes) in under_way.iter_mut().enumerate() {
             let ((from, out), (to, into)) = (ends[side], ends[1 - side]);
-            let sent = net.brokers[from].router.output(out).to_vec();
+            let sent = net.brokers[from].router.first_output(out).to_vec();
             let now = net.brokers[from].now;
             net.brokers[from].router.written(out, sent.len(), now);
             bytes.extend(sent);

@@ -105,8 +105,8 @@ fn a_managed_token_takes_its_devices_with_it() {
         let mut bench = Bench::with("login.idleTimeout = '1d'");
         let token = create(&mut bench, &format!(r#""managed":true,{FOR_A_DAY}"#));
         let (_, credential) = bench.present(&proof(&token, "a"), &format!(r#""session":true,{}"#, device_id("a")));
-        let stranger = bench.connect();
-        bench.stored_call(stranger, ":revokeToken", &format!("{:?}", &token[..16]));
+        let unauthenticated = bench.connect();
+        bench.stored_call(unauthenticated, ":revokeToken", &format!("{:?}", &token[..16]));
         assert_eq!(bench.mounts(), ["plant/a"], "an ID is no secret, and revokes nothing");
         match by_revocation {
             true => assert_eq!(bench.admin("tokens:revoke", &format!("{:?}", &token[..16])), "true"),

@@ -4,6 +4,7 @@ use shvhub_chainpack::Value;
 
 use super::bench::{Bench, assert_error, device_id, frame, outcome, payload, request};
 use crate::auth::Admission;
+use crate::router::tables::Resource;
 
 fn text(length: usize) -> String {
     format!("\"{}\"", "x".repeat(length))
@@ -17,7 +18,7 @@ fn an_oversized_message_is_refused_by_name_without_being_kept() {
     for (link, is_line) in [(caller, false), (line, true)] {
         for chunk in frame(&payload(&request(3, ".app:ping", &text(10_000))), is_line).chunks(1000) {
             bench.feed(link, chunk);
-            assert!(bench.router.buffered_bytes <= 4096);
+            assert!(bench.router.total(Resource::Bytes) <= 4096);
         }
         assert_error(&outcome(&bench.only(link)), 3, "limits.messageSize is 4096");
         assert_eq!(bench.call(link, ".app:ping", &text(4000)), "null");
@@ -30,11 +31,11 @@ fn an_oversized_message_is_refused_by_name_without_being_kept() {
 #[test]
 fn a_declared_length_takes_no_memory_and_an_absurd_one_ends_the_connection() {
     let mut bench = Bench::new();
-    let (honest, absurd, stranger) = (bench.root(), bench.root(), bench.connect());
+    let (honest, absurd, unauthenticated) = (bench.root(), bench.root(), bench.connect());
     bench.feed(honest, &[0xe0, 0xf0, 0, 0, 1]);
     bench.feed(absurd, &[0xf2, 1, 0, 0, 0, 0, 0]);
-    bench.send(stranger, &request(1, ":login", &text(17_000)));
-    assert_eq!((bench.router.buffered_bytes, &bench.closed), (5, &[absurd, stranger].into()));
+    bench.send(unauthenticated, &request(1, ":login", &text(17_000)));
+    assert_eq!((bench.router.total(Resource::Bytes), &bench.closed), (5, &[absurd, unauthenticated].into()));
 }
 
 #[test]
@@ -66,15 +67,14 @@ fn each_limit_is_named_in_its_refusal() {
 
 #[test]
 fn connections_that_never_log_in_make_way_for_those_that_do() {
-    let mut bench = Bench::new();
-    bench.router.descriptors = 10;
+    let mut bench = Bench::with_descriptors("", 10);
     let resident = bench.root();
     let idlers = [(); 50].map(|()| {
         bench.pass(0.01);
         bench.connect()
     });
     bench.root();
-    assert_eq!(bench.router.links.len(), 10);
+    assert_eq!(bench.router.link_ids().len(), 10);
     assert!(
         bench.closed.contains(&idlers[0]) && !bench.closed.contains(&idlers[49]) && !bench.closed.contains(&resident)
     );
@@ -92,7 +92,7 @@ fn a_slow_subscriber_gets_the_newest_values_and_a_healthy_one_everything() {
         bench.send(device, &format!(r#"<9:"p{}",10:"fchng">i{{1:{step}}}"#, step % 3));
         bench.send(device, r#"<9:"e",10:"event">i{}"#);
         assert_eq!(bench.read(healthy).len(), 2);
-        assert!(bench.router.buffered_bytes < 3 * 960 + 1000, "three seconds of line time");
+        assert!(bench.router.total(Resource::Bytes) < 3 * 960 + 1000, "three seconds of line time");
     }
     assert_error(&bench.call(healthy, "slow:ls", "null"), 13, "limits.lineQueueTime");
     bench.send(slow, &request(77, ".app:ping", "null"));

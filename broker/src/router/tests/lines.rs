@@ -2,6 +2,7 @@ use shvhub_chainpack::Value;
 
 use super::bench::{Bench, RESET, assert_error, device_id, frame, outcome, payload, plain, request};
 use super::login::{nonce, sha1_login};
+use crate::router::tables::Resource;
 
 fn line_fact(bench: &mut Bench, key: &str) -> String {
     let root = bench.root();
@@ -42,7 +43,7 @@ fn a_reboot_at_any_byte_leaves_nothing_of_the_old_session() {
         assert!(outcome(&bench.only(caller)).starts_with("error"));
         bench.send(line, "<8:9,11:1>i{}");
         assert_eq!(bench.log_in(line, "dev", &device_id("new")), "null");
-        assert_eq!((bench.mounts(), bench.router.subscription_count), (vec!["plant/new"], 0));
+        assert_eq!((bench.mounts(), bench.router.total(Resource::Subscriptions)), (vec!["plant/new"], 0));
     }
 }
 

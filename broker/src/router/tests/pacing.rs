@@ -72,9 +72,9 @@ fn an_announced_window_fills_the_line_even_behind_a_slow_adapter() {
 fn a_device_that_is_busy_for_seconds_loses_no_call_that_waits() {
     for setup in every_board().flat_map(with_and_without_window) {
         let mut rig = Rig::settled(setup);
-        rig.send(1000, ":erase", "4000");
+        rig.send(1000, ":erase", "2900");
         rig.send_burst(100);
-        rig.pass(3.5);
+        rig.pass(2.5);
         assert_eq!(rig.fact("problem"), r#""the device has stopped answering""#);
         rig.until(|rig| rig.results() == 101);
         assert_eq!(["unansweredCalls", "problem"].map(|key| rig.fact(key)), ["0", "null"]);
@@ -103,6 +103,22 @@ fn a_lost_frame_holds_the_line_up_briefly_and_is_counted() {
             rig.pass(2.5);
         }
         assert_eq!(rig.fact("unansweredCalls"), lost.to_string());
+    }
+}
+
+#[test]
+fn a_line_is_back_soon_after_a_dropout_and_its_problem_fades() {
+    for (setup, seconds) in with_and_without_window(GUIDE).into_iter().flat_map(|setup| [(setup, 0.5), (setup, 6.0)]) {
+        let mut rig = Rig::settled(setup);
+        rig.model.set_cut(true);
+        rig.send_burst(20);
+        rig.pass(seconds);
+        rig.model.set_cut(false);
+        let (_, took) = rig.call("/level:get", "null");
+        assert!(took < Duration::from_millis(3300), "{took:?} after {seconds} s, {setup:?}");
+        assert!(rig.fact("problem").contains("passed over"));
+        rig.pass(61.0);
+        assert_eq!(rig.fact("problem"), "null");
     }
 }
 

@@ -52,8 +52,8 @@ fn a_waiting_device_can_only_ping_and_the_list_is_bounded() {
 fn an_approval_lasts_by_the_credential_of_that_connection() {
     let mut bench = bench("quarantine");
     let (link, early) = newcomer(&mut bench, "a", r#""session":true"#);
-    let stranger = bench.connect();
-    bench.call(stranger, ":revokeToken", &format!("{early:?}"));
+    let unauthenticated = bench.connect();
+    bench.call(unauthenticated, ":revokeToken", &format!("{early:?}"));
     assert!(bench.closed.contains(&link));
     let (_, credential) = bench.present(&early, &format!(r#""session":true,{}"#, device_id("a")));
     assert!(bench.mounts().is_empty() && credential != early);

@@ -1,7 +1,10 @@
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use super::bench::{Bench, assert_error, config, device_id, plain};
+use crate::auth::Admission;
 use crate::config::Config;
+use crate::router::{Action, Listener, Origin};
 
 const ANN: &str = "user.ann = { password = 'pw', role = 'viewer' }";
 
@@ -28,6 +31,21 @@ fn new_rights_apply_to_live_sessions_and_the_unaffected_stay() {
     assert_eq!((bench.closed.clone(), bench.mounts()), ([free].into(), vec!["plant/a"]));
     bench.send(device, r#"<9:"t",10:"chng">i{1:1}"#);
     assert_error(&bench.call(ann, "plant/a/t:get", "null"), 2, "");
+}
+
+#[test]
+fn a_caller_that_goes_with_its_device_is_told_of_its_open_call_first() {
+    let mut bench = Bench::new();
+    let listener = Arc::new(Listener::new("tcp://test".into(), Admission::Credentials));
+    let [device, caller] = [(); 2].map(|()| bench.router.open(Origin::new(listener.clone(), None), bench.now));
+    bench.log_in(device, "dev", &device_id("a"));
+    bench.log_in(caller, "root", "");
+    bench.send(caller, r#"<8:5,9:"plant/a",10:"get">i{}"#);
+
+    listener.retired.store(true, Ordering::Relaxed);
+    bench.router.reloaded(Ok(Arc::new(config(""))), false, bench.now);
+    let is_told = |action| matches!(action, Action::Close(link, last) if link == caller && last.ends_with(b"it answered\xff\xff"));
+    assert!(std::iter::from_fn(|| bench.router.next_action()).any(is_told));
 }
 
 #[test]

@@ -1,4 +1,5 @@
 use super::bench::{Bench, RESET, assert_error, frame, outcome, payload, request};
+use crate::router::tables::Resource;
 
 #[test]
 fn a_call_goes_out_and_back_with_its_body_and_unknown_meta_intact() {
@@ -89,7 +90,7 @@ fn an_abort_is_forwarded_and_never_executed() {
     assert!(bench.read(device)[1].ends_with(r#"11:2,14:"su",17:63>i{5:true}"#));
     bench.send(device, "<8:1,11:2>i{3:i{1:14}}");
     assert_error(&outcome(&bench.only(caller)), 14, "");
-    assert_eq!(bench.router.open_calls, 0);
+    assert_eq!(bench.router.total(Resource::OpenCalls), 0);
     assert_error(&bench.ask(caller, r#"<8:2,9:".broker",10:"disconnectClient">i{1:1,5:false}"#), 14, "");
     assert!(bench.closed.is_empty());
 }
@@ -98,9 +99,9 @@ fn an_abort_is_forwarded_and_never_executed() {
 fn only_the_callee_can_answer_and_only_once() {
     let mut bench = Bench::new();
     let (device, caller, rogue) = (bench.device("a"), bench.root(), bench.device("b"));
-    let stranger = bench.connect();
+    let unauthenticated = bench.connect();
     bench.send(caller, &request(1, "plant/a:get", "null"));
-    for (from, id) in [(rogue, 1), (stranger, 1), (device, 2), (device, 1), (device, 1)] {
+    for (from, id) in [(rogue, 1), (unauthenticated, 1), (device, 2), (device, 1), (device, 1)] {
         bench.send(from, &format!("<8:{id},11:2>i{{2:{}}}", from == device && id == 1));
     }
     assert_eq!((outcome(&bench.only(caller)), bench.counter("strayResponses")), ("true".into(), 4));
@@ -137,14 +138,14 @@ fn calls_that_nobody_answers_or_waits_for_do_not_pile_up() {
     }
     bench.disconnect(quitter);
     bench.pass(15.0);
-    assert_eq!(bench.router.open_calls, 1);
+    assert_eq!(bench.router.total(Resource::OpenCalls), 1);
     bench.send(device, "<8:1,11:2>i{4:0.1p0}");
     bench.pass(19.0);
     assert_eq!(bench.read(caller).len(), 1, "a Delay gives the call more time");
     bench.pass(3.0);
     assert_error(&outcome(&bench.only(caller)), 8, "limits.callTimeout");
     bench.pass(3.0);
-    assert_eq!(bench.router.call_sweep, None);
+    assert!(!bench.router.is_sweeping_calls());
 }
 
 #[test]

@@ -141,18 +141,18 @@ fn a_shared_key_token_is_good_for_five_minutes_and_its_session_goes_on() {
 fn revoking_works_for_every_kind_and_spelling_and_takes_room_once() {
     for kind in ["jwt", "sealed", "shared-key"] {
         let (mut bench, token) = (Bench::with(CONFIG), made_elsewhere(kind, ""));
-        let ((session, _), stranger) = (bench.present(&token, ""), bench.connect());
-        assert_eq!(bench.stored_call(stranger, ":revokeToken", &format!("{token:?}")), "null");
+        let ((session, _), unauthenticated) = (bench.present(&token, ""), bench.connect());
+        assert_eq!(bench.stored_call(unauthenticated, ":revokeToken", &format!("{token:?}")), "null");
         assert!(bench.closed.contains(&session));
         bench.restart();
         let stem = &token[..token.len() - 1];
         let other_endings = ('0'..='z')
             .filter(char::is_ascii_alphanumeric)
             .flat_map(|last| [format!("{stem}{last}"), format!("{token}{last}")]);
-        let stranger = bench.connect();
+        let unauthenticated = bench.connect();
         for spelling in other_endings.chain([token.to_uppercase(), format!("{token}="), format!(" {token}")]) {
             assert!(!bench.accepts(&spelling, ""), "{spelling}");
-            assert_eq!(bench.call(stranger, ":revokeToken", &format!("{spelling:?}")), "null");
+            assert_eq!(bench.call(unauthenticated, ":revokeToken", &format!("{spelling:?}")), "null");
             assert!(bench.saving.is_none());
         }
     }

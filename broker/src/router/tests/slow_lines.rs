@@ -7,8 +7,9 @@ use shvhub_chainpack::Value;
 use shvhub_device::Login;
 use shvhub_hil::{Hal, MainLoop};
 
-use super::bench::{device_id, outcome, plain, request};
+use super::bench::{Bench, device_id, outcome, plain, request};
 use super::uart_rig::{GUIDE, LOGIN, Rig, Setup};
+use crate::router::tables::Resource;
 
 const SLOW: Setup = Setup { baud: 1200, ..GUIDE };
 
@@ -26,7 +27,7 @@ fn a_device_logs_in_and_subscribes_at_300_baud_and_stays() {
         let mut rig = Rig::power_up(Setup { baud: 300, hal, main_loop, subscribes: true, ..GUIDE }, "");
         rig.pass(120.0);
         assert_eq!(rig.events.take(), ["Online"], "{} {main_loop:?}", hal.name);
-        assert_eq!((rig.bench.counter("logins"), rig.bench.router.subscription_count), (2, 1));
+        assert_eq!((rig.bench.counter("logins"), rig.bench.router.total(Resource::Subscriptions)), (2, 1));
     }
 }
 
@@ -104,6 +105,19 @@ fn a_cut_line_still_ends_the_session_on_both_sides() {
     assert!(rig.fact("problem").contains("idle watchdog"));
     rig.pass(3.0);
     assert_eq!(rig.events.take(), ["Offline"]);
+}
+
+#[test]
+fn stray_bytes_after_a_start_byte_do_not_keep_a_dead_device_mounted() {
+    let mut bench = Bench::new();
+    let line = bench.line();
+    bench.log_in(line, "dev", &format!(r#""idleWatchDogTimeOut":3,{}"#, device_id("a")));
+    bench.feed(line, &[0xa2]);
+    for _ in 0..8 {
+        bench.pass(0.5);
+        bench.feed(line, &[0]);
+    }
+    assert_eq!((bench.mounts().len(), bench.counter("watchdogDrops")), (0, 1));
 }
 
 #[test]

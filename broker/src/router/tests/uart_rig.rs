@@ -152,7 +152,7 @@ impl Rig {
         let board = Board::new(setup.hal, move |chip| firmware_main(chip, setup, shared));
         let model = LineModel::new(setup.baud, setup.adapter, board, 1);
         let start = bench.now.monotonic;
-        bench.auditing = false;
+        bench.checks_invariants = false;
         Self { bench, model, caller, answers: Vec::new(), delays: Vec::new(), events, line, start }
     }
 
@@ -206,7 +206,7 @@ impl Rig {
             assert!(self.model.now() < began + Duration::from_secs(400), "gave up: {:?}", self.events.borrow());
             self.step(self.model.now() + Duration::from_millis(10));
         }
-        self.bench.router.audit();
+        self.bench.router.check_invariants();
         self.model.now() - began
     }
 
@@ -218,7 +218,7 @@ impl Rig {
     }
 
     fn step(&mut self, end: Duration) {
-        let count = self.model.write(self.bench.router.output(self.line));
+        let count = self.model.write(self.bench.router.first_output(self.line));
         if count > 0 {
             self.bench.router.written(self.line, count, self.bench.now);
         }

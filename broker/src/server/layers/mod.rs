@@ -11,7 +11,7 @@ use std::sync::Arc;
 use anyhow::Result;
 use tokio::net::TcpStream;
 
-use super::Stream;
+use super::stream::Stream;
 use crate::url::{Address, Net};
 
 /// What a listener, or the side that connects, puts on each connection.

@@ -15,8 +15,7 @@ use rustls::server::danger::ClientCertVerifier;
 use rustls::{ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme};
 use tokio_rustls::{TlsAcceptor, TlsConnector, client, server};
 
-use crate::server::Stream;
-use crate::server::stream::delegate_io;
+use crate::server::stream::{Stream, delegate_io};
 use crate::text;
 use crate::url::TlsFiles;
 

@@ -108,8 +108,8 @@ impl PortSupervisor {
         match command {
             PortCommand::Configure(entries) => self.entries = entries,
             PortCommand::Request(PortRequest::ClientLeft(client)) => self.releases.end_those_of(client),
-            PortCommand::Request(PortRequest::Resume { ticket, path }) => {
-                let outcome = self.releases.end(&path, &self.entries);
+            PortCommand::Request(PortRequest::Resume { ticket, path, client }) => {
+                let outcome = self.releases.end(&path, client, &self.entries);
                 self.look().await;
                 return self.tell(Event::PortAnswered(ticket, outcome)).await;
             }

@@ -29,10 +29,11 @@ impl Releases {
         !self.0.is_empty() && self.0.iter().any(|release| release.includes(&absolute(path), device))
     }
 
-    /// Returns whether the port was not released already.
+    /// Returns whether the port was not released already. Others' releases of it go on.
     pub(super) fn begin(&mut self, path: &Path, client: Option<i64>, entries: &[PortEntry]) -> Result<bool, String> {
         let paths = names_of(&absolute(path), entries).ok_or_else(|| unknown(path))?;
-        let was_released = self.remove(path);
+        let was_released = self.includes(path, Device::at(path));
+        self.remove(path, |holder| holder == client);
         if self.0.len() >= MOST_RELEASES {
             return Err("too many ports are released".into());
         }
@@ -40,9 +41,9 @@ impl Releases {
         Ok(!was_released)
     }
 
-    /// Returns whether the port was released.
-    pub(super) fn end(&mut self, path: &Path, entries: &[PortEntry]) -> Result<bool, String> {
-        if self.remove(path) {
+    /// Ends the client's own release of the port, or all if it has none. Returns whether there was one.
+    pub(super) fn end(&mut self, path: &Path, client: i64, entries: &[PortEntry]) -> Result<bool, String> {
+        if self.remove(path, |holder| holder == Some(client)) || self.remove(path, |_| true) {
             return Ok(true);
         }
         names_of(&absolute(path), entries).map(|_| false).ok_or_else(|| unknown(path))
@@ -52,9 +53,9 @@ impl Releases {
         self.0.retain(|release| release.client != Some(client));
     }
 
-    fn remove(&mut self, path: &Path) -> bool {
+    fn remove(&mut self, path: &Path, is_holder: impl Fn(Option<i64>) -> bool) -> bool {
         let (path, device) = (absolute(path), Device::at(path));
-        self.0.extract_if(.., |release| release.includes(&path, device)).count() > 0
+        self.0.extract_if(.., |release| is_holder(release.client) && release.includes(&path, device)).count() > 0
     }
 }
 

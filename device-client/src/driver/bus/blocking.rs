@@ -6,7 +6,7 @@ use embedded_io::{Read, ReadReady, Write};
 use shvhub_protocol::rs485::LEAD_IN;
 
 use super::timing::Backlog;
-use super::{BusDriver, Driving};
+use super::{AutoDirection, BusDriver, Driving};
 use crate::driver::{LinkError, transferred};
 use crate::{Application, Block, Device};
 
@@ -110,11 +110,14 @@ impl<P: Read + ReadReady + Write, E: OutputPin<Error = Infallible>, D: DelayNs> 
     /// After a line error some HALs stop receiving until the next `read`, and leave `read_ready`
     /// false. Only a read of no bytes is sure not to block. embassy-rp ignores that one, but empties
     /// its FIFO whenever a byte is written. With the driver off, that byte does not reach the wire.
+    /// A transceiver that switches by itself would send it, so there none is written.
     ///
     /// Returns whether that has brought input.
     fn wake_receiver(&mut self) -> Result<bool, LinkError<P::Error>> {
         self.bus.distrust_input();
-        self.port.write(&[LEAD_IN])?;
+        if typeid::of::<E>() != typeid::of::<AutoDirection>() {
+            self.port.write(&[LEAD_IN])?;
+        }
         self.port.read(&mut [])?;
         Ok(self.port.read_ready()?)
     }

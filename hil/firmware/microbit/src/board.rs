@@ -1,4 +1,7 @@
 //! The nRF51822's UART, timer and pins, as the micro:bit wires them.
+//!
+//! This uses the registers and not nrf51-hal, whose UART has no receive interrupt and no buffer.
+//! Whatever arrived beyond the 6 bytes of the FIFO during a method would be lost.
 
 use core::convert::Infallible;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};

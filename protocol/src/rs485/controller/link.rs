@@ -12,7 +12,7 @@ const MOST_UNREAD: usize = 16 * 1024;
 /// From this many missed turns in a row, a station counts as silent.
 const SILENT_AFTER: u32 = 5;
 /// From this many, it shares its few turns with all like it. Until then, the dead do not delay it.
-const HOPELESS_AFTER: u32 = 8;
+const UNRESPONSIVE_AFTER: u32 = 8;
 /// Asking again for an awaited answer stops here; the ordinary round is then as good.
 const LONGEST_FOLLOW_UP: Duration = Duration::from_millis(200);
 
@@ -65,8 +65,8 @@ impl Link {
         self.misses >= SILENT_AFTER
     }
 
-    pub(super) fn is_hopeless(&self) -> bool {
-        self.misses >= HOPELESS_AFTER
+    pub(super) fn is_unresponsive(&self) -> bool {
+        self.misses >= UNRESPONSIVE_AFTER
     }
 
     /// Enough to fill the next frame while one is on its way. The rest waits with the owner, who

@@ -17,7 +17,7 @@ const OVERDUE: Duration = Duration::from_millis(380);
 /// A station that has waited this long gets its turn before another is invited to log in.
 const STARVING: Duration = Duration::from_secs(2);
 const MOST_CREDIT: Duration = Duration::from_millis(100);
-/// All hopeless stations together get one part in this many of the time.
+/// Polling the stations that have stopped answering takes at most one part in this many of the time.
 const SILENT_SHARE: u32 = 25;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,7 +58,7 @@ impl Controller {
         let mut round: Option<(Duration, Choice)> = None;
         for (&key, link) in &self.links {
             let rests_until =
-                link.rests_until.max(if link.is_hopeless() { self.shares.silent_rest_until } else { now });
+                link.rests_until.max(if link.is_unresponsive() { self.shares.silent_rest_until } else { now });
             for (best, due_at, choice) in [
                 (&mut urgent, link.urgent_at(), Choice::Urgent(key)),
                 (&mut round, Some(link.polled_at + LEAST_ROUND), Choice::Round(key)),

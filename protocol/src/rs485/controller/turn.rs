@@ -150,7 +150,7 @@ impl Controller {
             Asked::Station { key, .. } => {
                 if let Some(link) = self.links.get_mut(&key) {
                     link.note_miss(length, now);
-                    if link.is_hopeless() {
+                    if link.is_unresponsive() {
                         self.shares.charge_silence(length, now);
                     }
                     self.roster.count(&link.uid, |counts| {

@@ -16,7 +16,7 @@ use self::content::{Content, Labels};
 use super::{Claims, Scheme};
 use crate::auth::devices::user_name;
 use crate::auth::rights::{Mounting, Part, Source, Terms};
-use crate::auth::{Denial, Order};
+use crate::auth::{Denial, Fields};
 use crate::config::{Listeners, SealedRule, SealedSettings, parse_uuid};
 
 fn applies(rule: &SealedRule, content: &Content) -> bool {
@@ -78,12 +78,12 @@ fn read_claims(settings: &SealedSettings, id: String, content: &Content) -> Resu
     })
 }
 
-fn labels(order: &mut Order, name: &'static str) -> Result<Labels> {
+fn labels(fields: &mut Fields, name: &'static str) -> Result<Labels> {
     let read = |value: &Value| match value {
         Value::Map(entries) => entries.iter().map(|(key, value)| Some((key.clone(), value.as_str()?.into()))).collect(),
         _ => None,
     };
-    Ok(order.take(name, "a Map of Strings", read)?.unwrap_or_default())
+    Ok(fields.take(name, "a Map of Strings", read)?.unwrap_or_default())
 }
 
 impl Scheme for SealedSettings {
@@ -105,26 +105,26 @@ impl Scheme for SealedSettings {
         )
     }
 
-    fn create(&self, order: &mut Order, now_ms: i64, _: &mut StdRng) -> Result<String> {
-        let access = order.required("access")?;
+    fn create(&self, fields: &mut Fields, now_ms: i64, _: &mut StdRng) -> Result<String> {
+        let access = fields.required("access")?;
         ensure!(access == "read" || access == "write", "`access` is read or write");
         let (application, owner) =
-            (order.required("application")?, parse_uuid(&order.required("owner")?).context("`owner`")?);
+            (fields.required("application")?, parse_uuid(&fields.required("owner")?).context("`owner`")?);
         let content = Content {
             is_write: access == "write",
             issued_ms: now_ms,
-            expiry_ms: order.expiry_ms(now_ms)?,
+            expiry_ms: fields.expiry_ms(now_ms)?,
             applications: vec![application.clone()],
             application,
             owners: vec![owner.clone()],
             billed: owner,
-            producers: order
+            producers: fields
                 .text("producer")?
                 .iter()
                 .map(|text| parse_uuid(text).context("`producer`"))
                 .collect::<Result<_>>()?,
-            labels: labels(order, "labels")?,
-            attributes: labels(order, "attributes")?,
+            labels: labels(fields, "labels")?,
+            attributes: labels(fields, "attributes")?,
         };
         envelope::seal(self, &thrift::write(&content.write())).context("the token cannot be sealed")
     }

@@ -9,6 +9,7 @@ use shvhub_hil::{Adapter, BusModel, Node};
 use shvhub_protocol::rs485::{Controller, LinkKey, News, Status, Timing};
 
 use crate::auth::Admission;
+use crate::router::tables::Resource;
 use crate::router::tests::bench::{Bench, outcome, request};
 use crate::router::{LinkId, Listener, Origin};
 use crate::url::Framing;
@@ -60,7 +61,7 @@ impl Rig {
             Duration::ZERO,
         );
         let mut bench = Bench::with("login.idleTimeout = 36000");
-        bench.auditing = false;
+        bench.checks_invariants = false;
         let (caller, start) = (bench.root(), bench.now.monotonic);
         let mut rig = Self {
             setup,
@@ -113,7 +114,7 @@ impl Rig {
     }
 
     pub(super) fn mounted(&self) -> usize {
-        self.bench.router.clients.len() - 1
+        self.bench.router.total(Resource::Sessions) - 1
     }
 
     #[track_caller]
@@ -164,7 +165,7 @@ impl Rig {
             self.report_at = self.now() + seconds(0.5);
         }
         for (&key, &link) in &self.links {
-            if let Some(count @ 1..) = self.controller.write(key, self.bench.router.output(link)) {
+            if let Some(count @ 1..) = self.controller.write(key, self.bench.router.first_output(link)) {
                 self.bench.router.written(link, count, self.bench.now);
             }
         }
@@ -181,7 +182,7 @@ impl Rig {
         for closed in self.bench.closed.drain() {
             self.links.extract_if(.., |_, link| *link == closed).for_each(|(key, _)| self.controller.close(key));
         }
-        if !self.bench.router.output(self.caller).is_empty() {
+        if !self.bench.router.first_output(self.caller).is_empty() {
             self.inbox.extend(self.bench.read(self.caller));
         }
     }

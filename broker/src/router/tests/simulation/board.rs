@@ -141,7 +141,7 @@ impl Board {
 }
 
 fn exchange_on_line(line: &mut LineModel, link: LinkId, bench: &mut Bench, weather: &mut Weather) {
-    let count = line.write(bench.router.output(link));
+    let count = line.write(bench.router.first_output(link));
     bench.router.written(link, count, bench.now);
     let end = line.now() + Duration::from_secs_f64(STEP_SECONDS) / EXCHANGES_PER_STEP;
     let input: Vec<u8> = std::iter::from_fn(|| line.run_until(end)).flatten().collect();
@@ -150,7 +150,7 @@ fn exchange_on_line(line: &mut LineModel, link: LinkId, bench: &mut Bench, weath
 
 /// Returns what the device sends.
 fn exchange_on_tcp(device: &mut Client<'_, Block>, link: LinkId, bench: &mut Bench, now: u32) -> Vec<u8> {
-    let input: Vec<u8> = bench.router.output(link).iter().take(4096).copied().collect();
+    let input: Vec<u8> = bench.router.first_output(link).iter().take(4096).copied().collect();
     bench.router.written(link, input.len(), bench.now);
     let (mut input, mut output) = (&input[..], Vec::new());
     loop {

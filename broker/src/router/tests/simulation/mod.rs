@@ -13,6 +13,7 @@ use rand::{RngExt, SeedableRng};
 use self::board::Board;
 use self::caller::Caller;
 use super::bench::Bench;
+use crate::router::tables::Resource;
 
 const STEP_SECONDS: f64 = 0.1;
 const STORMY_STEPS: u32 = 400;
@@ -60,7 +61,7 @@ impl World {
             bench.now.wall_ms = weather.random.random_range(0..4_000_000_000_000);
         }
         bench.pass(STEP_SECONDS);
-        bench.router.audit();
+        bench.router.check_invariants();
     }
 }
 
@@ -68,7 +69,7 @@ impl World {
 fn simulate(seed: u64) -> usize {
     let mut weather = Weather { random: StdRng::seed_from_u64(seed), stormy: true };
     let mut world = World {
-        bench: Bench { auditing: false, ..Bench::with(CONFIG) },
+        bench: Bench { checks_invariants: false, ..Bench::with(CONFIG) },
         boards: (0..board::COUNT).map(|number| Board::new(number, &mut weather)).collect(),
         weather,
         callers: ["root", "viewer", "nobody"].map(Caller::new).into(),
@@ -89,11 +90,11 @@ fn simulate(seed: u64) -> usize {
     root.assert_every_call_ended();
     assert!(root.failures == failures && root.results > results, "once faults stop, every call succeeds");
 
-    for link in world.bench.router.links.keys().collect::<Vec<_>>() {
+    for link in world.bench.router.link_ids() {
         world.bench.disconnect(link);
     }
-    world.bench.router.audit();
-    assert_eq!((world.bench.router.open_calls, world.bench.router.buffered_bytes), (0, 0));
+    world.bench.router.check_invariants();
+    assert_eq!((world.bench.router.total(Resource::OpenCalls), world.bench.router.total(Resource::Bytes)), (0, 0));
     world.callers.iter().map(|caller| caller.results).sum()
 }
 

@@ -18,7 +18,7 @@ use tungstenite::protocol::{Role, WebSocketConfig};
 use tungstenite::{ClientHandshake, Error, ServerHandshake};
 
 use super::{Content, WebSocket};
-use crate::server::Stream;
+use crate::server::stream::Stream;
 
 const SUBPROTOCOL: &str = "shv3";
 

@@ -20,7 +20,7 @@ use tungstenite::protocol::frame::coding::Data;
 use self::decoder::Decoder;
 use self::encoder::Encoder;
 pub(crate) use self::handshake::{accept, connect};
-use crate::server::Stream;
+use crate::server::stream::Stream;
 
 /// What the WebSocket messages hold.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

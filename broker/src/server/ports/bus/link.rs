@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Waker};
 use shvhub_protocol::rs485::{Controller, LinkKey};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use crate::server::Stream;
+use crate::server::stream::Stream;
 
 /// What the bus's thread and the hub both use. Neither holds the lock across a system call.
 pub(super) struct Shared {

@@ -1,0 +1,17 @@
+//! The one RPC client, over any stream or over a link in memory. The commands and the services use
+//! it, and so have no powers but those of the methods that they call.
+
+// Only HTTP has links in memory.
+#![cfg_attr(not(feature = "console"), allow(dead_code, unused_imports))]
+
+mod call;
+mod framed;
+mod session;
+mod tab;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use self::call::{Call, Failure, Signal, refusal_of_request};
+pub(crate) use self::framed::{Receiver, Sender, split};
+pub(crate) use self::session::Client;
+pub(crate) use self::tab::Tab;

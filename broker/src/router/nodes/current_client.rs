@@ -1,0 +1,64 @@
+//! `.broker/currentClient`, where a peer subscribes.
+
+use std::time::Duration;
+
+use shvhub_chainpack::Raw;
+use shvhub_protocol::MethodInfo;
+
+use super::broker::PING;
+use super::clients::Clients;
+use super::parts::{ANYONE, Method, Node};
+use crate::pattern;
+use crate::router::message::Refusal;
+use crate::router::tables::Subscriber;
+
+const SUBSCRIBE: Method = (MethodInfo::new("subscribe", "s|[s:RPCRI,i:TTL]", "b", ANYONE), |nodes, from, param| {
+    let (pattern, ttl) = parse_subscription(param)?;
+    let subscriber = Subscriber::of(from, nodes.sessions, nodes.links).ok_or(Refusal::NOT_FOUND)?;
+    let is_new = nodes.subscriptions.add(nodes.context, nodes.budgets, nodes.agenda, subscriber, &pattern, ttl)?;
+    nodes.links.recheck(from);
+    Ok(is_new.into())
+});
+
+const UNSUBSCRIBE: Method = (MethodInfo::new("unsubscribe", "s", "b", ANYONE), |nodes, from, param| {
+    let (pattern, _) = parse_subscription(param)?;
+    let subscriber = Subscriber::of(from, nodes.sessions, nodes.links).ok_or(Refusal::NOT_FOUND)?;
+    Ok(nodes.subscriptions.remove(nodes.budgets, nodes.agenda, subscriber, &pattern).into())
+});
+
+pub(super) const CURRENT_CLIENT: Node = Node::plain(&[
+    (MethodInfo::getter("info", "!clientInfo", ANYONE), |nodes, from, _| Ok(Clients::of(nodes).info(from))),
+    SUBSCRIBE,
+    UNSUBSCRIBE,
+    (MethodInfo::getter("subscriptions", "{i|n}", ANYONE), |nodes, from, _| Ok(Clients::of(nodes).subscriptions(from))),
+]);
+
+/// Where SHV 2 peers ping and subscribe. `ls` does not show it.
+pub(super) const LEGACY_APP: Node = Node::plain(&[PING, SUBSCRIBE, UNSUBSCRIBE]);
+
+/// Reads `RI`, `[RI, TTL]`, `[RI, null]`, or the Map of SHV 2.
+fn parse_subscription(param: Raw<'_>) -> Result<(String, Option<Duration>), Refusal> {
+    if param.entries().is_some() {
+        return Ok((shv2_pattern(param), None));
+    }
+    if let Ok(pattern) = param.decode::<&str>() {
+        return Ok((pattern.into(), None));
+    }
+    let Ok((pattern, seconds)) = param.decode::<(&str, Option<u64>)>() else {
+        return Err(Refusal::invalid(
+            r#"the parameter is "PATH:METHOD:SIGNAL", or a List of that and the seconds to live"#,
+        ));
+    };
+    Ok((pattern.into(), seconds.map(|seconds| Duration::from_secs(seconds.min(u32::MAX.into())))))
+}
+
+fn shv2_pattern(param: Raw<'_>) -> String {
+    let text = |name| param.field(name)?.as_str().filter(|text| !text.is_empty());
+    let path = match text("paths") {
+        Some(paths) => paths.into(),
+        None => pattern::join(text("path").unwrap_or_default().trim_matches('/'), "**"),
+    };
+    let source = text("source").unwrap_or("*");
+    let signal = ["signal", "method", "methods"].into_iter().find_map(text).unwrap_or("*");
+    format!("{path}:{source}:{signal}")
+}

@@ -1,0 +1,96 @@
+//! Queueing a request for its device, once that is known.
+
+use std::fmt::Display;
+
+use shvhub_chainpack::Sink;
+use shvhub_protocol::Envelope;
+
+use super::{progress, user_id};
+use crate::router::context::Context;
+use crate::router::message::{CallKey, LinkId, Refusal, Unchecked};
+use crate::router::tables::{Budgets, Calls, Children, Links, NewCall, RequestRoute, Resource, Session};
+
+pub(super) struct Forwarding<'a> {
+    pub(super) context: Context<'a>,
+    pub(super) caller: &'a Session,
+    pub(super) children: &'a Children,
+    pub(super) links: &'a mut Links,
+    pub(super) calls: &'a mut Calls,
+    pub(super) budgets: &'a mut Budgets,
+}
+
+impl Forwarding<'_> {
+    #[inline]
+    pub(super) fn forward(&mut self, request: &Unchecked<'_>, route: &RequestRoute) -> Result<(), Refusal> {
+        let (header, device, now) = (request.header, route.device, self.context.now());
+        let Some(mut key) = CallKey::for_request(header, self.caller.client) else {
+            return Err(Refusal::invalid("CallerIds is malformed, or so long that brokers must form a loop"));
+        };
+        let original = if key.earlier_callers().is_empty() { None } else { self.shorten(device, &mut key)? };
+
+        if request.is_query && progress::is_on_its_way(&self.links[device], self.calls, device, &key, now) {
+            // Passing it on would only lengthen the queue that its call is in.
+            self.links.send(self.budgets, request.from, &[], |out| Envelope::reply(out, header).delay(0.0));
+            return Ok(());
+        }
+        self.check_room(request, device)?;
+
+        self.links.send(self.budgets, device, request.encoded_body, |out| {
+            key.begin_request(out).suspend();
+            out.sink().put(&route.fields);
+            let mut head = Envelope::resume(out);
+            if let Some(users) = header.user_id {
+                head = head.user_id(&user_id::extended(users, &self.caller.grant.user, &self.context.config.name));
+            }
+            head.others(header).encoded_body(&[]);
+        });
+
+        let position = self.links[device].queued_position();
+        let call = NewCall { caller: request.from, device, key, original, position, is_abort: request.param.is_none() };
+        self.calls.open(self.budgets, call, now);
+        self.links.watch_progress(device, now);
+        Ok(())
+    }
+
+    /// Some devices can echo one caller ID and no more, so only brokers get a whole chain. Returns
+    /// the key as it was, if this has changed it.
+    fn shorten(&self, device: LinkId, key: &mut CallKey) -> Result<Option<Box<CallKey>>, Refusal> {
+        if self.children.is_broker(device) || self.links[device].origin().is_outgoing() {
+            return Ok(None);
+        }
+        let alias =
+            self.calls.alias(device, key).ok_or(Refusal::later("another open call looks the same to the device"))?;
+        Ok(Some(Box::new(std::mem::replace(key, alias))))
+    }
+
+    #[inline]
+    fn check_room(&self, request: &Unchecked<'_>, device: LinkId) -> Result<(), Refusal> {
+        let (limits, link) = (self.context.limits(), &self.links[device]);
+        if link.room() == 0 && link.transit().is_some() {
+            return Err(self.refusal(
+                "the device's line is busy",
+                "lineQueueTime",
+                &format!("{:?}", limits.line_queue_time),
+            ));
+        }
+        if link.room() == 0 {
+            return Err(self.refusal("the device is not keeping up", "queueSize", &limits.queue_size));
+        }
+        if !self.budgets.has_room_for(request.encoded_body.len(), limits.total_queue_size) {
+            return Err(self.refusal("the broker's buffers are full", "totalQueueSize", &limits.total_queue_size));
+        }
+        let most = limits.open_calls.min(self.caller.grant.rights.terms.open_calls);
+        if self.budgets.of_link(request.from, Resource::OpenCalls) >= most {
+            return Err(self.refusal("too many of your calls are open", "openCalls", &most));
+        }
+        if self.budgets.total(Resource::OpenCalls) >= limits.total_open_calls {
+            return Err(self.refusal("too many calls are open", "totalOpenCalls", &limits.total_open_calls));
+        }
+        Ok(())
+    }
+
+    #[cold]
+    fn refusal(&self, problem: &str, key: &str, limit: &dyn Display) -> Refusal {
+        Refusal::later(self.context.over_limit(problem, key, limit))
+    }
+}

@@ -1,0 +1,88 @@
+//! Finding out where a request goes, and whether its caller may send it there.
+
+use shvhub_chainpack::Writer;
+use shvhub_protocol::{Access, Envelope};
+
+use super::forwarding::Forwarding;
+use crate::router::context::Context;
+use crate::router::counters::Counter;
+use crate::router::message::{LinkId, Refusal, Request, Unchecked};
+use crate::router::tables::{Budgets, Calls, Children, Links, Mounts, RequestRoute, RequestRoutes, Session, Sessions};
+
+const CLIENT_NODES: &str = ".broker/client/";
+
+pub(in crate::router) enum Routed {
+    ToDevice,
+    /// The path is one of the broker's own, and the caller has this level there.
+    ToBroker(Access),
+}
+
+pub(in crate::router) struct Requests<'a> {
+    pub(in crate::router) context: Context<'a>,
+    pub(in crate::router) sessions: &'a Sessions,
+    pub(in crate::router) mounts: &'a Mounts,
+    pub(in crate::router) children: &'a Children,
+    pub(in crate::router) request_routes: &'a mut RequestRoutes,
+    pub(in crate::router) links: &'a mut Links,
+    pub(in crate::router) calls: &'a mut Calls,
+    pub(in crate::router) budgets: &'a mut Budgets,
+}
+
+/// The lower of what the caller is granted and what its request says.
+fn access_of(caller: &Session, request: &Request<'_>) -> Result<Access, Refusal> {
+    let granted = caller.grant.rights.level(request.path, request.method);
+    let claimed = request.header.access.unwrap_or(Access::ADMIN);
+    // Some peers fail on a level that has no name.
+    match granted.and_then(|granted| granted.min(claimed).round_down()) {
+        Some((access, _)) => Ok(access),
+        None if caller.grant.is_quarantined() => Err(Refusal::later("this device waits for an operator's approval")),
+        None => Err(Refusal::NOT_FOUND),
+    }
+}
+
+impl Requests<'_> {
+    /// `None` unless the caller has sent a request with the same names before, which was passed on.
+    #[inline]
+    pub(in crate::router) fn follow_known_route(self, request: &Unchecked<'_>) -> Option<Result<(), Refusal>> {
+        let Self { context, sessions, children, request_routes, links, calls, budgets, .. } = self;
+        let route = request_routes.get(sessions.version(), request.from, request.header)?;
+        let caller = sessions.get(request.from)?;
+        context.count(Counter::Requests);
+        Some(Forwarding { context, caller, children, links, calls, budgets }.forward(request, route))
+    }
+
+    pub(in crate::router) fn route(&mut self, request: &Request<'_>) -> Result<Routed, Refusal> {
+        let caller = self.sessions.get(request.from).ok_or(Refusal::NOT_FOUND)?;
+        let access = access_of(caller, request)?;
+        let target = match request.path.strip_prefix(CLIENT_NODES) {
+            Some(rest) => Some(self.client_node(rest, access)?),
+            None => self.mounts.resolve(request.path),
+        };
+        let Some((device, path)) = target else { return Ok(Routed::ToBroker(access)) };
+        // On a mounted broker, the current client is this broker. Its subscriptions are not a caller's to change.
+        if matches!(request.method, "subscribe" | "unsubscribe")
+            && matches!(path, ".broker/currentClient" | ".broker/app")
+        {
+            return Err(Refusal::NOT_FOUND);
+        }
+
+        let mut fields = Writer::new(Vec::with_capacity(request.method.len() + path.len() + 16));
+        Envelope::resume(&mut fields).method(request.method).path(path).access(access).suspend();
+        let route = RequestRoute { device, fields: fields.into_sink() };
+        let Self { context, children, links, calls, budgets, .. } = self;
+        Forwarding { context: *context, caller, children, links, calls, budgets }.forward(request.arrived, &route)?;
+
+        // Below an export, where a request goes can also depend on its parameter.
+        if self.links[request.from].origin().export().is_none() {
+            self.request_routes.insert(self.sessions.version(), request.from, request.header, route);
+        }
+        Ok(Routed::ToDevice)
+    }
+
+    /// Splits `ID/rest`.
+    fn client_node<'p>(&self, path: &'p str, access: Access) -> Result<(LinkId, &'p str), Refusal> {
+        let (name, rest) = path.split_once('/').unwrap_or((path, ""));
+        let link = self.sessions.link_named(name).filter(|_| access >= Access::SUPER_SERVICE);
+        Ok((link.ok_or(Refusal::NOT_FOUND)?, rest))
+    }
+}

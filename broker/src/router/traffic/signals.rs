@@ -1,0 +1,236 @@
+//! Signals on their way to subscribers.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use shvhub_chainpack::Writer;
+use shvhub_protocol::{Access, Envelope, Header};
+use tracing::{error, warn};
+
+use super::signal_run::{SignalRun, WORTH_SHARING};
+use super::user_id;
+use crate::pattern;
+use crate::router::context::Context;
+use crate::router::counters::Counter;
+use crate::router::message::{LinkId, Refusal, check_name, tidy_path};
+use crate::router::tables::{Budgets, Children, Links, Sessions, SignalRoute, SignalRoutes, Subscriptions};
+
+/// A signal that has passed the same mount point this often is going round a loop of brokers.
+const MOST_PASSES: usize = 4;
+
+/// A signal as this broker's tree has it.
+struct Signal<'a> {
+    path: String,
+    source: &'a str,
+    name: &'a str,
+    access: Option<Access>,
+    header: &'a Header<'a>,
+    encoded_body: &'a [u8],
+    /// It is only for those whose root this path is.
+    only_as_root: bool,
+}
+
+impl Signal<'_> {
+    /// Its header for a subscriber that knows it under `path`.
+    fn head(&self, path: &str) -> Vec<u8> {
+        let mut writer = Writer::new(Vec::with_capacity(64));
+        let mut head = Envelope::begin(&mut writer).path(path).method(self.name).source(self.source);
+        if let Some(access) = self.access {
+            head = head.access_level(access);
+        }
+        if let Some(users) = self.header.user_id {
+            head = head.user_id(&user_id::text(users));
+        }
+        head.others(self.header).encoded_body(&[]);
+        writer.into_sink()
+    }
+}
+
+/// Those who may have a signal.
+#[derive(Default)]
+struct Audience {
+    /// They see the whole tree.
+    direct: Vec<LinkId>,
+    /// Each sees only a subtree, and knows the signal under this path.
+    exported: Vec<(LinkId, String)>,
+}
+
+pub(in crate::router) struct Signals<'a> {
+    pub(in crate::router) context: Context<'a>,
+    pub(in crate::router) subscriptions: &'a Subscriptions,
+    pub(in crate::router) children: &'a Children,
+    /// Only to count what a session has missed.
+    pub(in crate::router) sessions: &'a mut Sessions,
+    pub(in crate::router) signal_routes: &'a mut SignalRoutes,
+    pub(in crate::router) signal_run: &'a mut SignalRun,
+    pub(in crate::router) links: &'a mut Links,
+    pub(in crate::router) budgets: &'a mut Budgets,
+}
+
+/// How often `path` leads through `mount_point`.
+fn passes(mount_point: &str, path: &str) -> usize {
+    let starts = std::iter::once(0).chain(path.match_indices('/').map(|(slash, _)| slash + 1));
+    starts.filter(|&start| pattern::below(mount_point, &path[start..]).is_some()).count()
+}
+
+impl Signals<'_> {
+    /// `encoded_header` is all of the payload that comes before the body.
+    #[inline]
+    pub(in crate::router) fn pass_on(
+        &mut self,
+        from: LinkId,
+        header: &Header<'_>,
+        encoded_header: &[u8],
+        encoded_body: &[u8],
+    ) {
+        self.signal_routes.keep_only([self.subscriptions.version(), self.sessions.version(), self.children.version()]);
+        let Some(route) = self.signal_routes.get(from, encoded_header) else {
+            return self.pass_on_slowly(from, header, Some(encoded_header), encoded_body);
+        };
+        let is_done = route.recipients.is_empty()
+            || self.signal_run.add(self.context, self.links, self.budgets, route, encoded_body);
+        if is_done {
+            self.context.count(Counter::Signals);
+        } else {
+            self.pass_on_slowly(from, header, None, encoded_body);
+        }
+    }
+
+    /// With `unknown_header`, the route is kept for the next signal that has the same.
+    fn pass_on_slowly(
+        &mut self,
+        from: LinkId,
+        header: &Header<'_>,
+        unknown_header: Option<&[u8]>,
+        encoded_body: &[u8],
+    ) {
+        self.signal_run.finish(self.context, self.links, self.budgets);
+        let signal = match self.place_in_tree(from, header, encoded_body) {
+            Ok(Some(signal)) => signal,
+            Ok(None) => return,
+            Err(_) => return self.context.count(Counter::SignalsDropped),
+        };
+        let route = self.publish(&signal);
+        // Other meta keys are often a time or a number, and make each header differ from the last.
+        let is_likely_to_recur = header.others().next().is_none();
+        if let (Some(route), Some(encoded_header), true) = (route, unknown_header, is_likely_to_recur) {
+            self.signal_routes.insert(from, encoded_header, route);
+        }
+    }
+
+    /// `None` if the sender is not mounted.
+    fn place_in_tree<'m>(
+        &self,
+        from: LinkId,
+        header: &'m Header<'m>,
+        encoded_body: &'m [u8],
+    ) -> Result<Option<Signal<'m>>, Refusal> {
+        let path = check_name(self.context, header.path)?;
+        let source = check_name(self.context, header.source.unwrap_or(b"get"))?;
+        let name = check_name(self.context, header.method.unwrap_or(b"chng"))?;
+        let path = tidy_path(path)?;
+        let Some(mount_point) = self.sessions.get(from).and_then(|session| session.mount_point.as_deref()) else {
+            return Ok(None);
+        };
+        if self.children.is_broker(from) && passes(mount_point, path) >= MOST_PASSES {
+            error!(mount = mount_point, "brokers are mounted in a loop; a signal came round and is dropped");
+            return Err(Refusal::NOT_FOUND);
+        }
+
+        // Up to a named level: some peers fail on the others, and every grant has a name anyway.
+        let round_up = |asked| Access::named().map(|(level, _)| level).find(|&level| level >= asked);
+        let (path, access) = (pattern::join(mount_point, path), header.access.and_then(round_up));
+        Ok(Some(Signal { path, source, name, access, header, encoded_body, only_as_root: false }))
+    }
+
+    /// Sends `lsmod` for a node above mount points.
+    pub(in crate::router) fn announce(&mut self, path: &str, child: &str, exists: bool, only_as_root: bool) {
+        let mut body = Writer::new(Vec::new());
+        body.imap().small_int(1).map().str(child).bool(exists).end().end();
+        self.publish(&Signal {
+            path: path.into(),
+            source: "ls",
+            name: "lsmod",
+            access: Some(Access::BROWSE),
+            header: &Header::default(),
+            encoded_body: body.sink(),
+            only_as_root,
+        });
+    }
+
+    /// Returns the route, unless some subscribers need a header of their own.
+    fn publish(&mut self, signal: &Signal<'_>) -> Option<SignalRoute> {
+        self.context.count(Counter::Signals);
+        let Audience { direct, exported } = self.audience(signal);
+        let is_shared = direct.len() + exported.len() > 1 && signal.encoded_body.len() >= WORTH_SHARING;
+        let shared_body = is_shared.then(|| Bytes::copy_from_slice(signal.encoded_body));
+
+        let head = if direct.is_empty() { Vec::new() } else { signal.head(&signal.path) };
+        for &to in &direct {
+            self.deliver(to, signal, &head, shared_body.as_ref());
+        }
+        for (to, path) in &exported {
+            self.deliver(*to, signal, &signal.head(path), shared_body.as_ref());
+        }
+        exported.is_empty().then(|| SignalRoute { head: head.into(), recipients: direct.into() })
+    }
+
+    fn audience(&self, signal: &Signal<'_>) -> Audience {
+        let needed = Some(signal.access.unwrap_or(Access::READ));
+        let mut audience = Audience::default();
+        // Subscribers mostly share their rights, so the last verdict mostly holds for the next.
+        let (mut last_rights, mut is_allowed) = (std::ptr::null(), false);
+        for to in self.subscriptions.subscribers(&signal.path, signal.source, signal.name) {
+            let Some(rights) = self.sessions.get(to).map(|session| &session.grant.rights) else { continue };
+            if Arc::as_ptr(rights) != last_rights {
+                last_rights = Arc::as_ptr(rights);
+                is_allowed = rights.level(&signal.path, signal.source) >= needed;
+            }
+            if !is_allowed {
+                continue;
+            }
+            match self.links[to].origin().export().map(|root| pattern::below(root, &signal.path)) {
+                None if !signal.only_as_root => audience.direct.push(to),
+                Some(Some(path)) if path.is_empty() || !signal.only_as_root => {
+                    audience.exported.push((to, path.into()))
+                }
+                _ => {}
+            }
+        }
+        audience
+    }
+
+    fn deliver(&mut self, to: LinkId, signal: &Signal<'_>, head: &[u8], shared_body: Option<&Bytes>) {
+        let size = head.len() + signal.encoded_body.len();
+        let has_memory = self.budgets.has_room_for(size, self.context.limits().total_queue_size);
+        if !has_memory || self.links[to].room() == 0 {
+            return self.hold_back(to, signal, head, has_memory);
+        }
+        self.context.count(Counter::SignalsDelivered);
+        match shared_body {
+            Some(body) => self.links.enqueue_shared(self.budgets, to, head, body),
+            None => self.links.enqueue(self.budgets, to, head, signal.encoded_body),
+        }
+    }
+
+    /// For a subscriber that is behind, only a property's newest value is worth keeping.
+    #[cold]
+    fn hold_back(&mut self, to: LinkId, signal: &Signal<'_>, head: &[u8], has_memory: bool) {
+        if has_memory && signal.name.ends_with("chng") {
+            let property = [&signal.path, signal.source, signal.name].join("\0");
+            if self.links.collapse(self.budgets, to, &property, [head, signal.encoded_body]) {
+                return self.context.count(Counter::SignalsCollapsed);
+            }
+        }
+        self.context.count(Counter::SignalsDropped);
+        let session = self.sessions.note_dropped_signal(to);
+        // Once for each doubling, so that the log shows the trend and is not flooded by it.
+        if session.dropped_signals.is_power_of_two() {
+            warn!(
+                client = session.client,
+                dropped = session.dropped_signals,
+                "a subscriber is too slow for its signals"
+            );
+        }
+    }
+}

@@ -1,0 +1,185 @@
+//! From a link's input to the part of the router that deals with each message.
+
+use shvhub_chainpack::Error as ChainPackError;
+use shvhub_protocol::{Access, Body, ErrorCode, Header, MessageError, RESET_SESSION};
+use tracing::warn;
+
+use super::Router;
+use crate::auth::Now;
+use crate::router::chain::export::{self, Exported};
+use crate::router::counters::Counter;
+use crate::router::message::{Answer, BROKER, LinkId, Refusal, Request, Unchecked, own_ids};
+use crate::router::nodes;
+use crate::router::session::login::is_login_method;
+use crate::router::tables::Incoming;
+use crate::router::traffic::requests::Routed;
+
+/// Whether a response is to a request of the broker's own.
+#[inline]
+fn is_ours(header: &Header<'_>) -> bool {
+    match header.only_caller() {
+        Some(caller) => caller == BROKER,
+        None => header.callers().all(|caller| caller == Some(BROKER)),
+    }
+}
+
+impl Router {
+    /// Takes bytes from a link, split anywhere.
+    pub(crate) fn receive(&mut self, from: LinkId, mut bytes: &[u8], now: Now) {
+        self.clocks = now;
+        let Some(mut inbox) = self.links.begin_input(from, bytes.len(), now.monotonic) else { return };
+        if self.links[from].origin().is_on_bus() {
+            // On a crowded bus, a login that is moving can take longer than the time-out.
+            self.logins.extend_deadline(from, now.monotonic + self.config.login.timeout);
+        }
+        loop {
+            let size_limit = self.message_limit(from);
+            let Some(incoming) = self.links.next_input(from, &mut inbox, &mut bytes, size_limit) else { break };
+            self.on_incoming(from, incoming);
+            self.settle();
+        }
+        self.links.end_input(&mut self.budgets, from, inbox);
+        self.finish();
+    }
+
+    #[inline]
+    fn on_incoming(&mut self, from: LinkId, incoming: Incoming<'_>) {
+        match incoming {
+            Incoming::Payload(RESET_SESSION) => {
+                self.finish_signal_run();
+                self.ending().on_reset(from);
+            }
+            Incoming::Payload(payload) => self.on_payload(from, payload),
+            Incoming::Oversized { head, skipped } => self.on_oversized(from, head, skipped),
+            Incoming::Garbage => {
+                self.finish_signal_run();
+                self.links.close_soon(from, "its frame length is unreadable");
+            }
+        }
+    }
+
+    #[inline]
+    fn on_payload(&mut self, from: LinkId, payload: &[u8]) {
+        self.logins.note_holder_alive(from);
+        let mut header = Header::default();
+        let nesting = self.config.limits.nesting;
+        let read = header.read(payload).and_then(|encoded| Ok((encoded, Body::read(&header, encoded, nesting)?)));
+        if let Ok((encoded_body, Body::Signal(_))) = read {
+            let encoded_header = &payload[..payload.len() - encoded_body.len()];
+            return self.signals().pass_on(from, &header, encoded_header, encoded_body);
+        }
+
+        self.finish_signal_run();
+        self.links.note_answer(from, &header, self.clocks.monotonic);
+        let (encoded_body, body) = match read {
+            Ok(read) => read,
+            Err(error) => return self.on_malformed(from, &header, error),
+        };
+        let (param, is_query) = match body {
+            Body::Request(param) => (Some(param), false),
+            Body::Abort(is_abort) => (None, !is_abort),
+            Body::Response(result) if is_ours(&header) => return self.on_own_answer(from, &header, Ok(result)),
+            Body::Error(error) if is_ours(&header) => return self.on_own_answer(from, &header, Err(error)),
+            body => return self.responses().pass_on(from, &header, encoded_body, !matches!(body, Body::Delay(_))),
+        };
+        let request = Unchecked { from, header: &header, param, is_query, payload, encoded_body };
+        if let Err(refusal) =
+            self.requests().follow_known_route(&request).unwrap_or_else(|| self.on_new_request(&request))
+        {
+            self.links.refuse(&mut self.budgets, from, &header, &refusal);
+        }
+    }
+
+    #[inline(never)]
+    fn on_new_request(&mut self, request: &Unchecked<'_>) -> Result<(), Refusal> {
+        let request = &request.check(self.context())?;
+        let from = request.from;
+        if self.sessions.get(from).is_none() {
+            return self.login_methods().before_login(request);
+        }
+        if is_login_method(request) {
+            return self.login_methods().after_login(request);
+        }
+
+        self.context().count(Counter::Requests);
+        match self.links[from].origin().export() {
+            None => self.route(request),
+            Some(root) => self.route_below_export(request, root.into()),
+        }
+    }
+
+    fn route(&mut self, request: &Request<'_>) -> Result<(), Refusal> {
+        match self.requests().route(request)? {
+            Routed::ToDevice => Ok(()),
+            Routed::ToBroker(access) => nodes::serve(&mut self.nodes(), request, access),
+        }
+    }
+
+    fn route_below_export(&mut self, request: &Request<'_>, root: String) -> Result<(), Refusal> {
+        match export::translate(&self.mounts, &mut self.links, &mut self.budgets, request, &root) {
+            Exported::Answered => Ok(()),
+            Exported::ForBroker => nodes::serve(&mut self.nodes(), request, Access::BROWSE),
+            Exported::At(path) => self.route(&Request { path: &path, ..*request }),
+        }
+    }
+
+    fn on_own_answer(&mut self, from: LinkId, header: &Header<'_>, answer: Answer<'_>) {
+        let id = header.request_id.unwrap_or_default();
+        let is_login_required = answer.is_err_and(|error| error.code() == ErrorCode::LOGIN_REQUIRED);
+        let was_expected = if self.sessions.get(from).is_none() {
+            self.dialler().on_answer(from, id, answer)
+        } else if is_login_required && self.links[from].origin().is_outgoing() {
+            return self.links.close_soon(from, "the other broker has lost the session");
+        } else {
+            id == own_ids::PING || own_ids::PACER.contains(&id) || self.child_brokers().on_answer(from, id, answer)
+        };
+        if !was_expected {
+            self.context().count(Counter::StrayResponses);
+        }
+    }
+
+    #[cold]
+    fn on_malformed(&mut self, from: LinkId, header: &Header<'_>, error: MessageError) {
+        let problem = if matches!(error, MessageError::Malformed(ChainPackError::TooDeep)) {
+            self.context().over_limit("the message is nested too deeply", "nesting", self.config.limits.nesting)
+        } else {
+            self.context().count(Counter::MalformedMessages);
+            format!("malformed message: {error}")
+        };
+        self.reject(from, header, &problem);
+    }
+
+    #[cold]
+    fn on_oversized(&mut self, from: LinkId, head: &[u8], is_skipped: bool) {
+        self.finish_signal_run();
+        let (is_logged_in, is_line) = (self.sessions.get(from).is_some(), self.links[from].origin().is_line());
+        let key = if is_logged_in { "messageSize" } else { "loginMessageSize" };
+        let problem = self.context().over_limit("the message is too large", key, self.message_limit(from));
+
+        let mut header = Header::default();
+        // This fails, as only the start is here. The fields before the cut are enough.
+        let _ = header.read(head);
+        self.logins.note_holder_alive(from);
+        self.links.note_answer(from, &header, self.clocks.monotonic);
+        self.reject(from, &header, &problem);
+        if !is_skipped || !(is_logged_in || is_line) {
+            self.links.close_soon(from, problem);
+        }
+    }
+
+    /// Drops a message that cannot be passed on, and tells whoever waits for it.
+    fn reject(&mut self, from: LinkId, header: &Header<'_>, problem: &str) {
+        let origin = self.links[from].origin();
+        warn!(from = %origin, "dropped a message: {problem}");
+        if self.sessions.get(from).is_none() {
+            self.lines.note_join_problem(origin, Some(&format!("dropped a message: {problem}")));
+        }
+        if header.request_id.is_none() {
+            return;
+        }
+        let was_response = header.method.is_none() && self.responses().report_dropped(from, header, problem);
+        if !was_response {
+            self.links.refuse(&mut self.budgets, from, header, &Refusal::invalid(problem.to_owned()));
+        }
+    }
+}

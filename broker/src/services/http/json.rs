@@ -1,0 +1,100 @@
+//! SHV messages as JSON, for `POST /rpc` and the console's socket.
+
+use std::fmt::Display;
+
+use serde_json::{Value as Json, json};
+use shvhub_chainpack::{Raw, Value};
+use shvhub_protocol::{Body, ErrorCode, Message};
+
+use super::transcript::transcribe;
+use crate::client::{self, Call};
+
+const FIELDS: [&str; 5] = ["id", "path", "method", "param", "cpon"];
+
+pub(super) fn parse_call(mut request: Json) -> Result<Call, String> {
+    let fields = request.as_object().ok_or(r#"expected an object such as {"path":".app","method":"name"}"#)?;
+    if let Some(name) = fields.keys().find(|name| !FIELDS.contains(&name.as_str())) {
+        return Err(format!("`{name}` has no meaning; a call has `path`, `method`, and `param` or `cpon`"));
+    }
+    let param = request.get_mut("param").map(Json::take).unwrap_or_default();
+    let path = if request["path"].is_null() { Some("") } else { request["path"].as_str() };
+    let param: Value = match (&request["cpon"], param) {
+        (Json::Null, param) => serde_json::from_value(param).map_err(|error| error.to_string())?,
+        (Json::String(cpon), Json::Null) => cpon.parse().map_err(|error| format!("not valid CPON: {error}"))?,
+        _ => return Err("give either `param`, or `cpon` as a string".into()),
+    };
+    let method = request["method"].as_str().ok_or("`method` is required")?;
+    let path = path.ok_or("`path` is a string")?;
+    Raw::new(&param.to_chainpack()).map_err(|error| format!("the parameter is not valid: {error}"))?;
+    // It always asks for the UserId to be filled in, as some methods insist on one.
+    Ok(Call::new(path, method, &param).with_user_id())
+}
+
+/// An error as HTTP and the console show it.
+#[derive(Debug)]
+pub(super) struct Failure {
+    pub(super) code: ErrorCode,
+    pub(super) message: String,
+}
+
+impl Failure {
+    pub(super) fn new(code: ErrorCode, message: impl ToString) -> Self {
+        Self { code, message: message.to_string() }
+    }
+
+    pub(super) fn to_json(&self) -> Json {
+        json!({ "error": { "code": self.code.0, "message": self.message } })
+    }
+}
+
+impl From<client::Failure> for Failure {
+    fn from(failure: client::Failure) -> Self {
+        match failure {
+            client::Failure::Refused { code, message } => Self { code, message },
+            client::Failure::NoAnswer(patience) => {
+                Self::new(ErrorCode::METHOD_CALL_EXCEPTION, format!("no answer within {} s", patience.as_secs()))
+            }
+            client::Failure::Unreadable(error) => unreadable(error),
+            client::Failure::Link(_) => Self::new(ErrorCode::TRY_AGAIN_LATER, "the broker has ended the session"),
+        }
+    }
+}
+
+fn unreadable(error: impl Display) -> Failure {
+    Failure::new(ErrorCode::METHOD_CALL_EXCEPTION, format!("the value cannot be shown: {error}"))
+}
+
+pub(super) fn result(value: Raw<'_>) -> Result<Vec<u8>, Failure> {
+    transcribe(value).map_err(unreadable)
+}
+
+/// A response, a Delay or a signal, for the console.
+pub(super) fn describe(Message { header, body, .. }: &Message<'_>) -> Vec<u8> {
+    let mut fields = json!({ "id": header.request_id });
+    let outcome = match *body {
+        Body::Signal(value) => {
+            for (name, text) in [
+                ("path", header.path),
+                ("source", header.source.unwrap_or(b"get")),
+                ("signal", header.method.unwrap_or(b"chng")),
+            ] {
+                fields[name] = String::from_utf8_lossy(text).into();
+            }
+            let in_its_place =
+                |Failure { message, .. }| json!({ "result": message, "cpon": Value::from(&*message).to_string() });
+            Some(Ok(result(value).unwrap_or_else(|failure| in_its_place(failure).to_string().into())))
+        }
+        Body::Response(value) => Some(result(value)),
+        Body::Error(error) => Some(Err(client::Failure::from(error).into())),
+        _ => None,
+    };
+    let mut object = match outcome {
+        Some(outcome) => outcome.unwrap_or_else(|failure| failure.to_json().to_string().into()),
+        None => br#"{"delayed":true}"#.into(),
+    };
+    // Joins two objects into one.
+    object.pop();
+    object.push(b',');
+    object.extend(fields.to_string().bytes().skip(1));
+    object
+}

@@ -1,0 +1,124 @@
+//! The web console, `POST /rpc` and metrics. All of it is a client of the router, with the rights
+//! of whoever asks. Nothing here logs a request, since its path can hold a token.
+
+mod assets;
+mod json;
+mod metrics;
+mod sign_in;
+mod socket;
+mod transcript;
+mod visitor;
+mod web;
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use hyper::StatusCode;
+use hyper::body::Bytes;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use shvhub_chainpack::Value;
+use shvhub_protocol::ErrorCode;
+use tokio::sync::Mutex;
+
+use self::visitor::Visitor;
+use self::web::{LARGEST_CALL, Refusal, Request, Response};
+use crate::client::{Call, Failure};
+use crate::server::HttpConnection;
+
+/// Longer than the usual pause between scrapes, so that those share a connection and a login.
+const IDLE_TIME: Duration = Duration::from_secs(70);
+
+pub(super) async fn serve(connection: HttpConnection) {
+    let HttpConnection { stream, origin, settings, gate } = connection;
+    let visitor = &Visitor::new(origin, settings, gate);
+    let service = service_fn(|request| async move {
+        let outcome = answer(visitor, request).await;
+        Ok::<_, Infallible>(outcome.unwrap_or_else(Refusal::into_response))
+    });
+    let mut server = http1::Builder::new();
+    server.timer(TokioTimer::new()).header_read_timeout(IDLE_TIME).max_buf_size(32 * 1024);
+    tokio::select! {
+        _ = server.serve_connection(TokioIo::new(stream), service).with_upgrades() => {}
+        () = visitor.evicted() => {}
+    }
+}
+
+async fn answer(visitor: &Visitor, request: Request) -> Result<Response, Refusal> {
+    let (method, uri) = (request.method().clone(), request.uri().clone());
+    if !method.is_safe() || uri.path() == "/socket" {
+        web::check_origin(&request)?;
+    }
+    match (method.as_str(), uri.path()) {
+        ("GET" | "HEAD", "/healthz") => {
+            visitor.open().await.call(Call::new("", "hello", &Value::Null)).await?;
+            Ok(web::respond(StatusCode::OK, "text/plain", "ok\n"))
+        }
+        ("GET", "/metrics") => {
+            let text = gather_metrics(visitor, &request).await?;
+            Ok(web::respond(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", text))
+        }
+        ("POST", "/rpc") => call(visitor, request).await,
+        ("GET", "/session") => Ok(sign_in::check(visitor, &request).await),
+        ("POST", "/session") => sign_in::by_password(visitor, request).await,
+        ("DELETE", "/session") => sign_in::sign_out(visitor, &request).await,
+        ("GET", "/socket") => open_socket(visitor, request).await,
+        ("GET", path) if let Some(token) = path.strip_prefix("/login/") => {
+            // Any page could otherwise use up an address's tries with a few images.
+            if request.headers().get("sec-fetch-dest").is_some_and(|purpose| purpose != "document") {
+                return Err(Refusal::invalid(StatusCode::FORBIDDEN, "open this link as a page"));
+            }
+            Ok(sign_in::by_link(visitor, token, uri.query().unwrap_or_default()).await)
+        }
+        ("GET" | "HEAD", path) if let Some((media_type, content)) = assets::find(path) => {
+            Ok(web::respond(StatusCode::OK, media_type, content))
+        }
+        (_, "/rpc") => Err(Refusal::invalid(StatusCode::METHOD_NOT_ALLOWED, "use POST")),
+        _ => Err(Refusal::invalid(StatusCode::NOT_FOUND, "there is no such page")),
+    }
+}
+
+async fn call(visitor: &Visitor, request: Request) -> Result<Response, Refusal> {
+    let (token, mut client) = visitor.authorise(&request).await?;
+    let tab = client.tab().clone();
+    let mut body = tab.hold(Vec::new());
+    web::read_body(request, LARGEST_CALL, |bytes| body.extend(bytes)).await?;
+    let call = json::parse_call(web::parse_json(body)?)
+        .map_err(|problem| Refusal::invalid(StatusCode::BAD_REQUEST, problem))?;
+
+    let outcome = client.call_with(call, |result| json::result(result).map(|text| tab.hold(text))).await;
+    // Ending the session also ends a call that is still open.
+    if !matches!(outcome, Err(Failure::NoAnswer(_))) {
+        visitor.keep(token, client).await;
+    }
+    let mut answer = outcome??;
+    answer.extend(b"\n");
+    Ok(web::respond(StatusCode::OK, "application/json", Bytes::from_owner(answer)))
+}
+
+async fn gather_metrics(visitor: &Visitor, request: &Request) -> Result<String, Refusal> {
+    if visitor.settings().public_metrics {
+        // One at a time, as anybody can ask.
+        static TURN: Mutex<()> = Mutex::const_new(());
+        let _turn = TURN.lock().await;
+        return Ok(metrics::gather(&mut visitor.log_in_for_metrics().await?).await?);
+    }
+    let (token, mut client) = visitor.authorise(request).await?;
+    let outcome = metrics::gather(&mut client).await;
+    visitor.keep(token, client).await;
+    outcome.map_err(|failure| match failure {
+        Failure::Refused { code: ErrorCode::METHOD_NOT_FOUND, .. } => {
+            Refusal::invalid(StatusCode::FORBIDDEN, "metrics need the level ssrv on .broker/**")
+        }
+        _ => failure.into(),
+    })
+}
+
+async fn open_socket(visitor: &Visitor, mut request: Request) -> Result<Response, Refusal> {
+    let accepted = tungstenite::handshake::server::create_response_with_body(&request, Default::default);
+    let accepted = accepted.map_err(|error| Refusal::invalid(StatusCode::BAD_REQUEST, error))?;
+    let client = sign_in::resume(visitor, &request).await?;
+    tokio::spawn(socket::bridge(hyper::upgrade::on(&mut request), client));
+    Ok(accepted)
+}
