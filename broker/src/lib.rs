@@ -7,6 +7,8 @@ mod auth;
 mod cli;
 mod client;
 mod config;
+#[cfg(feature = "fuzzing")]
+mod fuzzing;
 mod pattern;
 mod router;
 mod server;
@@ -19,4 +21,9 @@ mod url;
 pub use cli::run;
 #[cfg(feature = "fuzzing")]
 #[doc(hidden)]
-pub use router::fuzz_router;
+pub use {
+    fuzzing::{fuzz_config, fuzz_patterns, fuzz_token, fuzz_url},
+    router::fuzz_router,
+    server::fuzz_web_socket,
+    services::fuzz_http,
+};

@@ -2,8 +2,17 @@
 
 use std::borrow::Cow;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, ensure};
+
+/// Reads text such as `1h 30m`.
+pub(crate) fn duration_with_units(text: &str) -> Option<Duration> {
+    // humantime panics when a sum ends right at the largest Duration, which such a text cannot reach.
+    let whole_digits = |number: &str| number.split('.').next().unwrap_or_default().matches(char::is_numeric).count();
+    let is_modest = text.len() <= 64 && text.split(char::is_alphabetic).all(|number| whole_digits(number) <= 11);
+    humantime::parse_duration(Some(text).filter(|_| is_modest)?).ok()
+}
 
 /// Reads a text file as editors save it; see [`decode`].
 pub(crate) fn read_file(path: &Path) -> Result<String> {
@@ -88,4 +97,12 @@ mod tests {
     fn control_characters_stay_text() {
         assert_eq!(printable("é\x1b[2J\n\u{9b}\u{202e}"), r"é\u001b[2J\u000a\u009b\u202e");
     }
+}
+
+#[test]
+fn a_duration_near_the_largest_is_refused_and_does_not_panic() {
+    for text in ["18446744073709551615s 1000ms", "18446744 073709551 615s 1000ms", "584542046090y 19782015s 1000ms"] {
+        assert_eq!(duration_with_units(text), None);
+    }
+    assert_eq!(duration_with_units("1h 30m 500ms"), Some(Duration::from_millis(5_400_500)));
 }

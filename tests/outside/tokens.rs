@@ -62,3 +62,38 @@ fn a_waiting_device_is_approved_listed_and_forgotten() -> Result<()> {
     hub.succeeds(&["device", "forget", "new"])?;
     device.wait_for_close()
 }
+
+#[test]
+fn a_revocation_that_could_not_be_written_is_written_when_the_broker_stops() -> Result<()> {
+    let mut hub = Hub::start("", CONFIG)?;
+    let token = hub.succeeds(&["token", "create", "jwt", "--user", "ann"])?.trim().to_owned();
+    let (state, aside) = (hub.path("state/state.sqlite"), hub.path("aside"));
+    std::fs::rename(&state, &aside)?;
+    assert!(hub.fails(&["token", "revoke", &token])?.contains("the file is gone"));
+    std::fs::rename(&aside, &state)?;
+
+    hub.stop(Signal::TERM)?;
+    hub.start_again()?;
+    assert!(!accepts(&hub, &token)?);
+    Ok(())
+}
+
+#[test]
+fn session_tokens_of_the_first_release_work_on_and_end_with_their_shared_key() -> Result<()> {
+    // The released program wrote this file, for a login with a shared-key token and one by a stored user.
+    const FOR_SHARED_KEY: &str = "2a661047e726f042c22af3a07a4d6f78eb350e2354690859";
+    const FOR_PASSWORD: &str = "d5103223c486e3228a1523b650739608aaac7b03686ee233";
+    let folder = tempfile::TempDir::new()?;
+    std::fs::create_dir(folder.path().join("state"))?;
+    std::fs::write(folder.path().join("state/state.sqlite"), include_bytes!("state-version-1.sqlite"))?;
+
+    let mut hub = Hub::start_in(folder, "", "tokens.sharedKey.keys = 'first-key'")?;
+    assert!(accepts(&hub, FOR_SHARED_KEY)? && accepts(&hub, FOR_PASSWORD)?);
+    // Its answer shows that all earlier changes are on the disk.
+    hub.succeeds(&["reload"])?;
+    hub.stop(Signal::KILL)?;
+    std::fs::write(hub.path("broker.toml"), crate::hub::config("", "tokens.sharedKey.keys = 'second-key'"))?;
+    hub.start_again()?;
+    assert!(!accepts(&hub, FOR_SHARED_KEY)? && accepts(&hub, FOR_PASSWORD)?);
+    Ok(())
+}

@@ -94,7 +94,7 @@ impl Authenticator {
         ensure!(["jwt", "sealed", "shared-key"].contains(&kind.as_str()), "`kind` is enrol, jwt, sealed or shared-key");
         let scheme = self.schemes.iter().find(|scheme| scheme.kind() == kind);
         let scheme = scheme.with_context(|| format!("{kind} tokens are off; configure their keys under [tokens]"))?;
-        let token = scheme.create(&mut fields, self.clock.ms, &mut self.random)?;
+        let token = scheme.create(&mut fields, self.clock.now_ms(), &mut self.random)?;
         fields.finish()?;
         let signed = self.open_signed(&token).and_then(|signed| {
             self.rights(&signed.claims.user, &Basis::Signed(signed.clone()), &Admission::Credentials).map(|_| signed)
@@ -141,7 +141,7 @@ impl Authenticator {
             .ledger
             .tokens
             .iter()
-            .filter(|(_, it)| it.state != TokenState::Expired && it.expires_ms > self.clock.ms);
+            .filter(|(_, it)| it.state != TokenState::Expired && it.expires_ms > self.clock.now_ms());
         let tokens = tokens.map(|(id, it)| describe(id.clone(), token_facts(it), verdict_of(it.state)));
         let sessions = self
             .ledger

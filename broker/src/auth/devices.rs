@@ -6,6 +6,7 @@ use rand::RngExt;
 use shvhub_protocol::login::{ENROLMENT_ID_LENGTH, ENROLMENT_PROOF_LENGTH, enrolment_proof};
 use subtle::ConstantTimeEq;
 
+use super::ledger::Key;
 use super::{Authenticator, Basis, Denial, Entrance, Grant, Settlement, sha256};
 use crate::config::UnknownDevices;
 use crate::store::{Change, DeviceRecord, EnrolmentRecord, Sha256};
@@ -90,8 +91,8 @@ impl Authenticator {
 
     pub(super) fn check_usable(&self, token: &EnrolmentRecord) -> Result<(), Denial> {
         match token {
-            _ if self.clock.ms < token.from_ms => Err(Denial::NOT_YET),
-            _ if self.clock.ms >= token.expires_ms => Err(Denial::EXPIRED),
+            _ if self.clock.now_ms() < token.from_ms => Err(Denial::NOT_YET),
+            _ if self.clock.now_ms() >= token.expires_ms => Err(Denial::EXPIRED),
             EnrolmentRecord { uses_left: Some(0), .. } => Err(Denial::because("the enrolment token is used up")),
             _ => Ok(()),
         }
@@ -161,7 +162,7 @@ impl Authenticator {
             token_id: Some(token_id.into()),
             managed: token.managed,
             proof: Some(proof),
-            since_ms: self.clock.ms,
+            since_ms: self.clock.now_ms(),
             ..DeviceRecord::default()
         };
         self.ledger.put(Change::Device(device_id.into(), Some(record)));
@@ -187,8 +188,12 @@ impl Authenticator {
         if self.ledger.devices.len() >= self.config.limits.devices {
             return Err(Denial::open("too many devices are enrolled (limits.devices)"));
         }
-        let record =
-            DeviceRecord { credential, line: line.map(Into::into), since_ms: self.clock.ms, ..DeviceRecord::default() };
+        let record = DeviceRecord {
+            credential,
+            line: line.map(Into::into),
+            since_ms: self.clock.now_ms(),
+            ..DeviceRecord::default()
+        };
         self.ledger.put(Change::Device(id.into(), Some(record)));
         Ok(Basis::Device { id: id.into(), secret: credential })
     }
@@ -199,6 +204,6 @@ impl Authenticator {
         if was_known {
             self.ledger.withdraw(Change::Device(id.into(), None));
         }
-        was_known
+        was_known || self.ledger.is_withdrawal_unsaved(&Key::Device(id.into()))
     }
 }

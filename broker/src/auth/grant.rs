@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::rights::{Part, Rights, Rules, Source};
 use super::schemes::Signed;
+use super::users::Password;
 use super::{ADMIN_SOCKET_USER, Admission, Authenticator, Denial, Entrance};
 use crate::config::{Role, UnknownDevices};
 use crate::store::Sha256;
@@ -20,7 +21,7 @@ pub(crate) struct Grant {
 pub(crate) enum Basis {
     /// The peer is on a listener that needs no credentials.
     Listener,
-    Password,
+    Password(Password),
     Certificate,
     /// A `[[connect]]` entry.
     Connect,
@@ -49,7 +50,7 @@ impl Grant {
     pub(crate) fn method(&self) -> &'static str {
         match &self.basis {
             Basis::Listener => "listener",
-            Basis::Password => "password",
+            Basis::Password(_) => "password",
             Basis::Certificate => "certificate",
             Basis::Connect => "connect",
             Basis::Session(_) => "session",
@@ -89,6 +90,11 @@ impl Grant {
         }
     }
 
+    /// Whether anybody could have got it, under any name.
+    pub(crate) fn is_unproven(&self) -> bool {
+        matches!(self.basis, Basis::Quarantined(_) | Basis::Allowed)
+    }
+
     pub(crate) fn is_quarantined(&self) -> bool {
         matches!(self.basis, Basis::Quarantined(_))
     }
@@ -98,7 +104,7 @@ impl Authenticator {
     /// Whether what the grant rests on is still there. Returns when that ends by itself.
     pub(crate) fn standing(&mut self, grant: &Grant) -> Result<i64, Denial> {
         let expires_ms = match &grant.basis {
-            Basis::Password | Basis::Certificate => {
+            Basis::Password(_) | Basis::Certificate => {
                 self.user(&grant.user).map(|_| i64::MAX).ok_or(Denial::UNKNOWN_USER)?
             }
             Basis::Session(hash) => self.check_session(hash)?.expires_ms,
@@ -109,11 +115,22 @@ impl Authenticator {
             Basis::Device { id, secret } => self.check_device(id, secret.as_ref())?,
             Basis::Listener | Basis::Connect | Basis::Allowed | Basis::Quarantined(_) | Basis::Approved => i64::MAX,
         };
-        if self.clock.ms < expires_ms { Ok(expires_ms) } else { Err(Denial::EXPIRED) }
+        if self.clock.now_ms() < expires_ms { Ok(expires_ms) } else { Err(Denial::EXPIRED) }
+    }
+
+    /// The same for a login that is not complete, and so also ends with a new password.
+    pub(crate) fn standing_of_login(&mut self, grant: &Grant) -> Result<i64, Denial> {
+        if let Basis::Password(shown) = grant.basis {
+            self.check_same_password(&grant.user, shown)?;
+        }
+        self.standing(grant)
     }
 
     /// The grant as the present configuration gives it.
     pub(crate) fn renew(&mut self, grant: &Grant, entrance: Entrance<'_>) -> Result<Grant, Denial> {
+        if let Basis::Password(shown) = grant.basis {
+            self.check_same_user(&grant.user, shown)?;
+        }
         let basis = match &grant.basis {
             Basis::Signed(signed) => Basis::Signed(self.open_signed(&signed.text)?),
             Basis::Connect => return Ok(self.grant_roles(&grant.user, grant.rights.roles.clone())),
@@ -128,7 +145,7 @@ impl Authenticator {
             Basis::Session(hash) if self.check_session(hash)?.parent.is_some() => {
                 (Some(&config.tokens.shared_key.as_ref().ok_or(Denial::INVALID)?.listeners), None)
             }
-            Basis::Listener | Basis::Password | Basis::Certificate | Basis::Session(_) => (None, None),
+            Basis::Listener | Basis::Password(_) | Basis::Certificate | Basis::Session(_) => (None, None),
             Basis::Signed(signed) => (Some(&signed.listeners), None),
             Basis::Allowed => (Some(&config.enrolment.listeners), Some(UnknownDevices::Allow)),
             Basis::Quarantined(_) => (Some(&config.enrolment.listeners), Some(UnknownDevices::Quarantine)),
@@ -158,7 +175,7 @@ impl Authenticator {
                 let parts = signed.claims.parts.iter().map(|part| self.resolve(part)).collect();
                 return Ok(Arc::new(Rights::new(parts, signed.claims.terms.clone())));
             }
-            (Basis::Password | Basis::Certificate | Basis::Session(_) | Basis::Signed(_), _) => {
+            (Basis::Password(_) | Basis::Certificate | Basis::Session(_) | Basis::Signed(_), _) => {
                 Some(self.user(user).ok_or(Denial::UNKNOWN_USER)?.roles)
             }
             (Basis::Quarantined(_), _) => {

@@ -16,8 +16,9 @@ mod stored_users;
 mod throttle;
 mod users;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::time::Instant;
 
 use rand::rngs::StdRng;
 use sha2::Digest;
@@ -83,6 +84,10 @@ pub(crate) struct Authenticator {
     by_roles: HashMap<Vec<String>, (Arc<Rules>, Arc<Rights>)>,
     schemes: Vec<Box<dyn Scheme>>,
     clock: Clock,
+    /// The session tokens that were given while a step of the clock was in doubt, with their ends.
+    issued_in_doubt: Vec<(Sha256, Instant)>,
+    /// The IDs of the tokens whose revocation is not known to be on the disk.
+    revoked_unsaved: HashSet<String>,
     pub(crate) ledger: Ledger,
     pub(crate) revocation_lists: RevocationLists,
     pub(crate) throttle: Throttle,
@@ -106,12 +111,19 @@ impl Authenticator {
             by_roles: HashMap::new(),
             schemes: Vec::new(),
             clock: Clock::new(ledger.mark(Mark::Clock), now),
+            issued_in_doubt: Vec::new(),
+            revoked_unsaved: HashSet::new(),
             ledger,
             revocation_lists: RevocationLists::default(),
             throttle: Throttle::default(),
             random,
         };
         authenticator.configure(config);
+        authenticator.tie_old_sessions_to_a_key();
+        // A start without a configuration knows none of its users, which does not mean that they are gone.
+        if !authenticator.config.has_default_admin {
+            authenticator.drop_orphaned_sessions();
+        }
         authenticator
     }
 
@@ -125,14 +137,19 @@ impl Authenticator {
 
     /// Call this before anything that depends on the time. Returns the time that tokens are judged by.
     pub(crate) fn observe(&mut self, now: Now) -> i64 {
-        self.clock.observe(now);
+        if self.clock.observe(now) {
+            self.follow_clock();
+        }
+        if self.clock.doubted_ms() == 0 {
+            self.issued_in_doubt.clear();
+        }
         self.record_expiries();
-        // Or a start after a quiet half year would look like a leap.
+        // This is the time to go by after a start with a clock that is not set.
         let stored = self.ledger.mark(Mark::Clock);
         if stored != 0 && self.clock.believed_ms() - stored > STALE_MARK_MS {
             self.ledger.withdraw(Change::Mark(Mark::Clock, self.clock.believed_ms()));
         }
-        self.clock.ms
+        self.clock.now_ms()
     }
 
     /// What has to be written. The time goes with it, as it is seldom worth a write of its own.
@@ -141,6 +158,14 @@ impl Authenticator {
             self.ledger.put(Change::Mark(Mark::Clock, self.clock.believed_ms()));
         }
         self.ledger.take_batch()
+    }
+
+    /// The outcome of the last batch.
+    pub(crate) fn saved(&mut self, has_succeeded: bool) {
+        self.ledger.saved(has_succeeded);
+        if !self.revoked_unsaved.is_empty() && !self.ledger.has_unsaved_withdrawals() {
+            self.revoked_unsaved.clear();
+        }
     }
 
     pub(crate) fn workflows(&self, label: &str) -> Value {
@@ -169,8 +194,12 @@ impl Authenticator {
             (Admission::Administrator, _) => (ADMIN_SOCKET_USER.into(), Basis::Listener),
             _ if let Some(name) = certified => (name.into(), Basis::Certificate),
             (_, Credentials::None) => self.identify_without_credentials(login.device_id, entrance)?,
-            (_, Credentials::Plain { user, password }) => (self.check_plain(user, password)?, Basis::Password),
-            (_, Credentials::Sha1 { user, proof }) => (self.check_sha1(user, proof, nonces)?, Basis::Password),
+            (_, Credentials::Plain { user, password }) => {
+                (self.check_plain(user, password)?, Basis::Password(self.password_of(user)?))
+            }
+            (_, Credentials::Sha1 { user, proof }) => {
+                (self.check_sha1(user, proof, nonces)?, Basis::Password(self.password_of(user)?))
+            }
             (_, Credentials::Token(token)) => self.identify_token(token, login.device_id, entrance)?,
         };
         self.grant(user, basis, entrance)
@@ -207,13 +236,13 @@ impl Authenticator {
         wants_session: bool,
     ) -> Result<Settlement, Denial> {
         self.standing(grant)?;
-        let is_users = match &grant.basis {
-            Basis::Signed(signed) => signed.claims.is_users,
-            basis => matches!(basis, Basis::Password),
+        let parent = match &grant.basis {
+            Basis::Signed(signed) if signed.claims.is_users => Some(&signed.claims),
+            _ => None,
         };
-        if is_users && wants_session {
+        if wants_session && (parent.is_some() || matches!(grant.basis, Basis::Password(_))) {
             return Ok(Settlement {
-                token: Some(self.issue_session(&grant.user, grant.token_id())?),
+                token: Some(self.issue_session(&grant.user, parent)?),
                 waits: true,
                 depends_on_disk: true,
             });

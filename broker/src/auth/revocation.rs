@@ -62,10 +62,23 @@ impl Authenticator {
 
     /// Returns the token's ID if this call revoked it. Only a genuine token takes room, and only once.
     pub(crate) fn revoke(&mut self, text: &str, by_operator: bool) -> Result<Option<String>, Denial> {
-        let found = match self.find(text, by_operator) {
-            Ok(found) => found,
-            Err(denial) => return if by_operator { Err(denial) } else { Ok(None) },
+        let revoked = match self.find(text, by_operator) {
+            Ok(found) => self.revoke_found(found, by_operator)?,
+            Err(_) if !by_operator => None,
+            Err(denial) => Some(self.unsaved_revocation(text).ok_or(denial)?),
         };
+        self.revoked_unsaved.extend(revoked.clone());
+        Ok(revoked)
+    }
+
+    /// The ID of a token that is forgotten here, and whose revocation the disk has not taken.
+    fn unsaved_revocation(&self, text: &str) -> Option<String> {
+        let as_id = text.get(..ENROLMENT_ID_LENGTH).unwrap_or(text);
+        let spellings = [as_id.into(), as_id.to_ascii_lowercase(), short_id(&sha256(text))];
+        spellings.into_iter().find(|id| self.revoked_unsaved.contains(id))
+    }
+
+    fn revoke_found(&mut self, found: Found, by_operator: bool) -> Result<Option<String>, Denial> {
         let id = found.id();
         let record = match found {
             Found::Session(hash) => {
@@ -92,7 +105,7 @@ impl Authenticator {
         }
         let record = known.unwrap_or(record);
         if record.state == TokenState::Revoked {
-            return Ok(None);
+            return Ok(Some(id).filter(|id| by_operator && self.revoked_unsaved.contains(id)));
         }
         self.ledger.withdraw(Change::Token(id.clone(), Some(TokenRecord { state: TokenState::Revoked, ..record })));
         let offspring = self.ledger.sessions.iter().filter(|(_, session)| session.parent.as_ref() == Some(&id));
@@ -116,7 +129,7 @@ impl Authenticator {
         if self.ledger.tokens.len() < self.config.limits.tokens {
             return true;
         }
-        let oldest = self.ledger.refused.first().filter(|&&(expires_ms, _)| expires_ms <= self.clock.believed_ms());
+        let oldest = self.ledger.refused.first().filter(|&&(expires_ms, _)| expires_ms <= self.clock.certain_ms());
         let Some((expires_ms, id)) = oldest.cloned() else { return false };
         self.ledger.withdraw(Change::Mark(Mark::Horizon, expires_ms.max(self.ledger.mark(Mark::Horizon))));
         self.ledger.withdraw(Change::Token(id, None));
@@ -138,13 +151,13 @@ impl Authenticator {
             return Err(Denial::open("the broker's clock is not set, so it cannot tell whether the token has expired"));
         }
         let is_known = state == Some(TokenState::Expired) || claims.expires_ms <= self.ledger.mark(Mark::Horizon);
-        if is_known || self.clock.ms >= claims.expires_ms {
-            if !is_known && self.clock.is_believed() && self.make_room() {
+        if is_known || self.clock.now_ms() >= claims.expires_ms {
+            if !is_known && claims.expires_ms <= self.clock.certain_ms() && self.make_room() {
                 self.ledger.withdraw(Change::Token(claims.id.clone(), Some(signed.record(TokenState::Expired))));
             }
             return Err(if claims.is_users { Denial::because("the token is too old") } else { Denial::EXPIRED });
         }
-        if is_login && self.clock.ms < claims.from_ms { Err(Denial::NOT_YET) } else { Ok(claims.expires_ms) }
+        if is_login && self.clock.now_ms() < claims.from_ms { Err(Denial::NOT_YET) } else { Ok(claims.expires_ms) }
     }
 
     /// When the next stored token expires.
@@ -154,9 +167,9 @@ impl Authenticator {
 
     /// Makes it final, so that a clock that is set back revives nothing.
     pub(super) fn record_expiries(&mut self) {
-        while self.clock.is_believed()
-            && let Some((_, key)) =
-                self.ledger.expiring.first().filter(|&&(expires_ms, _)| expires_ms <= self.clock.ms).cloned()
+        let certain_ms = self.clock.certain_ms();
+        while let Some((_, key)) =
+            self.ledger.expiring.first().filter(|&&(expires_ms, _)| expires_ms <= certain_ms).cloned()
         {
             match key {
                 Key::Session(hash) => self.ledger.withdraw(Change::Session(hash, None)),

@@ -35,6 +35,8 @@ impl Rules {
 pub(crate) struct Scope {
     pub(super) description: String,
     pub(super) contains: Arc<dyn Fn(&str) -> bool + Send + Sync>,
+    /// False if it is certain that no path at or below this one is in it.
+    pub(super) may_reach: Arc<dyn Fn(&str) -> bool + Send + Sync>,
 }
 
 #[derive(Clone)]
@@ -133,7 +135,9 @@ impl Rights {
     /// False if it is certain that nothing at or below `path` is granted.
     pub(crate) fn may_reach(&self, path: &str) -> bool {
         let reaches = |pattern: &String| Ri::parse(pattern).is_ok_and(|ri| !ri.paths_below(path).is_empty());
-        self.parts.iter().any(|part| part.rules().is_none_or(|rules| rules.patterns.iter().any(reaches)))
+        let mut in_scope =
+            self.parts.iter().filter(|part| part.scope.as_ref().is_none_or(|scope| (scope.may_reach)(path)));
+        in_scope.any(|part| part.rules().is_none_or(|rules| rules.patterns.iter().any(reaches)))
     }
 
     /// Every user can find the broker and keep a session alive.

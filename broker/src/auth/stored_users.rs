@@ -4,6 +4,7 @@ use anyhow::{Context, Result, ensure};
 use shvhub_chainpack::Value;
 use shvhub_protocol::login::{HexDigest, password_hash};
 
+use super::ledger::Key;
 use super::{ADMIN_SOCKET_USER, Authenticator, Fields};
 use crate::config::Config;
 use crate::store::{Change, UserRecord};
@@ -61,6 +62,10 @@ impl Authenticator {
     }
 
     pub(crate) fn remove_user(&mut self, name: &str) -> Result<()> {
+        // A repeat of a removal that the disk has not taken.
+        if !self.ledger.users.contains_key(name) && self.ledger.is_withdrawal_unsaved(&Key::User(name.into())) {
+            return Ok(());
+        }
         self.stored_user(name)?;
         self.ledger.withdraw(Change::User(name.into(), None));
         self.drop_orphaned_sessions();

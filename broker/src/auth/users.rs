@@ -6,6 +6,7 @@ use rand::RngExt;
 use shvhub_protocol::login::{HexDigest, password_hash, proof};
 use subtle::ConstantTimeEq;
 
+use super::schemes::Claims;
 use super::{Authenticator, Denial, sha256};
 use crate::config::Config;
 use crate::store::{Change, SessionRecord, Sha256, UserRecord};
@@ -17,11 +18,46 @@ pub(crate) struct Nonces {
     pub(crate) before_reset: Option<String>,
 }
 
-fn password_check(token_hash: &Sha256, user: &UserRecord) -> Sha256 {
-    sha256([&token_hash[..], &user.password_hash].concat())
+/// The password that a login was checked against.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Password {
+    hash: HexDigest,
+    /// A user in the configuration is another than the one of the same name in the state.
+    is_configured: bool,
+}
+
+/// Ties a session token to the user's password, and to the shared key that it was given for, if any.
+fn password_check(token_hash: &Sha256, user: &UserRecord, shared_key: &[u8]) -> Sha256 {
+    sha256([&token_hash[..], &user.password_hash, shared_key].concat())
 }
 
 impl Authenticator {
+    pub(super) fn password_of(&self, name: &str) -> Result<Password, Denial> {
+        let hash = self.user(name).ok_or(Denial::UNKNOWN_USER)?.password_hash;
+        Ok(Password { hash, is_configured: self.config.users.contains_key(name) })
+    }
+
+    /// A session outlasts a new password, but gets nothing of another user with the same name.
+    pub(super) fn check_same_user(&self, name: &str, shown: Password) -> Result<(), Denial> {
+        let present = self.password_of(name)?;
+        if shown.is_configured == present.is_configured || shown.hash == present.hash {
+            return Ok(());
+        }
+        Err(Denial::because("another user has taken its user's name"))
+    }
+
+    pub(super) fn check_same_password(&self, name: &str, shown: Password) -> Result<(), Denial> {
+        if self.password_of(name)?.hash == shown.hash {
+            Ok(())
+        } else {
+            Err(Denial::because("the password has changed"))
+        }
+    }
+
+    fn shared_keys(&self) -> &[Vec<u8>] {
+        self.config.tokens.shared_key.as_ref().map_or(&[], |settings| &settings.keys)
+    }
+
     /// The configuration's, or else the store's.
     pub(super) fn user(&self, name: &str) -> Option<UserRecord> {
         if let Some(user) = self.config.users.get(name) {
@@ -64,9 +100,42 @@ impl Authenticator {
     pub(super) fn check_session(&self, hash: &Sha256) -> Result<&SessionRecord, Denial> {
         let record =
             self.ledger.sessions.get(hash).ok_or(Denial::because("the token has been revoked or has expired"))?;
-        let same_password =
-            self.user(&record.user).is_some_and(|user| password_check(hash, &user) == record.password_check);
-        if same_password { Ok(record) } else { Err(Denial::because("the token's user is gone or has a new password")) }
+        let user = self.user(&record.user).ok_or(Denial::because("the token's user is gone"))?;
+        let is_tied_to = |key: &[u8]| password_check(hash, &user, key) == record.password_check;
+        match record.parent {
+            None if !is_tied_to(&[]) => Err(Denial::because("the token's user has a new password")),
+            Some(_) if !self.shared_keys().iter().any(|key| is_tied_to(key)) => {
+                Err(Denial::because("the token's user has a new password, or its shared key is gone"))
+            }
+            _ => Ok(record),
+        }
+    }
+
+    /// The first release did not note which shared key a session token was given for. The oldest key
+    /// is the next to be replaced, so no such token outlasts its real one.
+    pub(super) fn tie_old_sessions_to_a_key(&mut self) {
+        let Some(key) = self.shared_keys().last() else { return };
+        let mut changes = Vec::new();
+        for (hash, record) in self.ledger.sessions.iter().filter(|(_, record)| record.parent.is_some()) {
+            if let Some(user) =
+                self.user(&record.user).filter(|user| password_check(hash, user, &[]) == record.password_check)
+            {
+                let tied = SessionRecord { password_check: password_check(hash, &user, key), ..record.clone() };
+                changes.push(Change::Session(*hash, Some(tied)));
+            }
+        }
+        changes.into_iter().for_each(|change| self.ledger.withdraw(change));
+    }
+
+    /// A session token that was given under a stepped clock lasts as long as it should have,
+    /// whatever the clock does next.
+    pub(super) fn follow_clock(&mut self) {
+        for (hash, expires_at) in &self.issued_in_doubt {
+            if let Some(record) = self.ledger.sessions.get(hash).cloned() {
+                let moved = SessionRecord { expires_ms: self.clock.ms_at(*expires_at), ..record };
+                self.ledger.amend(Change::Session(*hash, Some(moved)));
+            }
+        }
     }
 
     /// So that they stay gone if the user comes back with the same password.
@@ -81,7 +150,7 @@ impl Authenticator {
     }
 
     /// Past the limit, the user's oldest token goes.
-    pub(super) fn issue_session(&mut self, name: &str, parent: Option<String>) -> Result<String, Denial> {
+    pub(super) fn issue_session(&mut self, name: &str, parent: Option<&Claims>) -> Result<String, Denial> {
         let user = self.user(name).ok_or(Denial::UNKNOWN_USER)?;
         let held =
             self.ledger.sessions_by_user.get(name).filter(|held| held.len() >= self.config.limits.session_tokens);
@@ -90,9 +159,16 @@ impl Authenticator {
         }
         let token = hex::encode(self.random.random::<[u8; 24]>());
         let (hash, expires_ms) =
-            (sha256(&token), self.clock.ms + self.config.login.session_lifetime.as_millis() as i64);
-        let record =
-            SessionRecord { user: name.into(), password_check: password_check(&hash, &user), parent, expires_ms };
+            (sha256(&token), self.clock.now_ms() + self.config.login.session_lifetime.as_millis() as i64);
+        let password_check = password_check(&hash, &user, parent.map_or(&[], |claims| &claims.key));
+        let parent = parent.map(|claims| claims.id.clone());
+        let record = SessionRecord { user: name.into(), password_check, parent, expires_ms };
+        if self.clock.doubted_ms() != 0 {
+            if self.issued_in_doubt.len() > 2 * self.ledger.sessions.len() {
+                self.issued_in_doubt.retain(|(hash, _)| self.ledger.sessions.contains_key(hash));
+            }
+            self.issued_in_doubt.push((hash, self.clock.read_at() + self.config.login.session_lifetime));
+        }
         self.ledger.put(Change::Session(hash, Some(record)));
         Ok(token)
     }

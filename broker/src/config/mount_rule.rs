@@ -3,11 +3,15 @@
 use crate::pattern::glob::WILDCARDS;
 use crate::text::is_unprintable;
 
+/// Each name costs a folder, whose key is its whole path.
+const MOST_NAMES: usize = 64;
+
 /// Returns the path without slashes at its ends.
 pub(crate) fn check_mount_point(path: &str) -> Result<&str, &'static str> {
     let path = path.trim_matches('/');
     for (depth, name) in path.split('/').enumerate() {
         match name {
+            _ if depth == MOST_NAMES => return Err("a mount point has at most 64 names"),
             "" | "." | ".." => return Err("a mount point is made of names other than `.` and `..`"),
             ".app" | ".broker" => return Err("a mount point cannot shadow `.app` or `.broker`"),
             ".device" if depth == 0 => return Err("a mount point cannot shadow `.device`"),

@@ -171,7 +171,7 @@ impl<'a> Section<'a> {
 pub(crate) fn parse_duration(text: &str) -> Result<Duration> {
     let duration = match text.trim().parse() {
         Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
-        Err(_) => humantime::parse_duration(text).ok(),
+        Err(_) => text::duration_with_units(text),
     };
     duration.filter(|duration| *duration <= LONGEST).ok_or(anyhow!("expected seconds, or text such as 30d or 500ms"))
 }

@@ -103,6 +103,7 @@ fn steps(ri: Ri<'_>) -> Vec<(&str, Kind)> {
 
 impl<T: PartialEq> Index<T> {
     /// How many nodes the patterns take.
+    #[cfg(any(test, feature = "fuzzing"))]
     pub(crate) fn size(&self) -> usize {
         self.nodes.len() - 1
     }

@@ -31,6 +31,7 @@ counters! {
     MalformedMessages "malformedMessages",
     LimitRefusals "limitRefusals",
     QueueDrops "queueDrops",
+    Evictions "evictions",
     StoreFailures "storeFailures",
 }
 

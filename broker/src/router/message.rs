@@ -8,6 +8,7 @@ use shvhub_chainpack::{Raw, Writer};
 use shvhub_protocol::{Envelope, ErrorCode, Header, RemoteError};
 
 use super::context::Context;
+use crate::pattern;
 
 slotmap::new_key_type! {
     /// One connection or line. It never names a later one.
@@ -110,6 +111,10 @@ pub(super) fn check_name<'a>(context: Context<'_>, name: &'a [u8]) -> Result<&'a
     if name.len() > longest {
         return Err(Refusal::invalid(context.over_limit("the path or name is too long", "pathLength", longest)));
     }
+    // A device that is written in C would stop reading there.
+    if name.contains(&0) {
+        return Err(Refusal::invalid("the path or name has a NUL character"));
+    }
     str::from_utf8(name).map_err(|_| Refusal::invalid("the path or name is not UTF-8"))
 }
 
@@ -118,8 +123,8 @@ pub(super) fn check_name<'a>(context: Context<'_>, name: &'a [u8]) -> Result<&'a
 pub(super) fn tidy_path(path: &str) -> Result<&str, Refusal> {
     let has_outer_slash = path.starts_with('/') || path.ends_with('/');
     let path = if has_outer_slash { path.trim_matches('/') } else { path };
-    // A device that tidied `a//b` up would serve a path that no access rule has seen.
-    if path.as_bytes().windows(2).any(|pair| pair == b"//") {
+    // A device that tidied `a//b` or `a/../b` up would serve a path that no access rule has seen.
+    if pattern::segments(path).any(|name| matches!(name, "" | "." | "..")) {
         return Err(Refusal::NOT_FOUND);
     }
     Ok(path)

@@ -8,14 +8,14 @@ use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use slotmap::SecondaryMap;
 use smallvec::SmallVec;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::mpsc;
-use tokio::task::{coop, spawn_blocking, yield_now};
-use tokio::time::Sleep;
+use tokio::task::{JoinHandle, coop, spawn_blocking, yield_now};
+use tokio::time::{Sleep, timeout};
 
 use super::backlog::{Backlog, SHARE};
 use super::catch_up::CatchUp;
@@ -34,6 +34,9 @@ const INPUT_BETWEEN_WRITES: usize = 128 * 1024;
 /// How many pieces of a queue one system call is given.
 const SLICES_PER_WRITE: usize = 64;
 const EVENTS_PER_ROUND: usize = 64;
+/// At the end, the broker waits for so many writes of the state, each for this long.
+const LAST_WRITES: usize = 2;
+const LAST_WRITE_TIME: Duration = Duration::from_secs(5);
 
 struct Connection {
     stream: Box<dyn Stream>,
@@ -48,6 +51,7 @@ pub(super) struct Hub {
     events: mpsc::Sender<Event>,
     reloads: mpsc::UnboundedSender<()>,
     ports: mpsc::UnboundedSender<PortCommand>,
+    saving: Option<JoinHandle<Result<(), String>>>,
     catch_up: Option<CatchUp>,
     woken: ReadyList,
     /// Links that may have input or room for output.
@@ -76,12 +80,13 @@ impl Hub {
             events,
             reloads,
             ports,
+            saving: None,
             catch_up: None,
             woken: ReadyList::default(),
             ready: Vec::new(),
             backlog: Backlog::default(),
             to_write: Vec::new(),
-            timer: Box::pin(tokio::time::sleep(std::time::Duration::ZERO)),
+            timer: Box::pin(tokio::time::sleep(Duration::ZERO)),
             timer_set_for: None,
             buffer: vec![0; LARGE_SHARE].into(),
         }
@@ -100,7 +105,8 @@ impl Hub {
             let busy = events.len() == EVENTS_PER_ROUND;
             for event in events.drain(..) {
                 if !self.on_event(event) {
-                    return self.flush(now());
+                    self.flush(now());
+                    return self.finish_saving().await;
                 }
             }
             std::mem::swap(&mut round, &mut self.ready);
@@ -110,6 +116,19 @@ impl Hub {
                 // Lets the runtime look for other links that have become ready.
                 yield_now().await;
             }
+        }
+    }
+
+    /// A revocation may be on its way to the disk, or wait behind another write.
+    async fn finish_saving(&mut self) {
+        for _ in 0..LAST_WRITES {
+            let Some(saving) = self.saving.take() else { return };
+            // The write reports to the inbox, which may be full of events that no longer matter.
+            self.inbox.close();
+            let Ok(Ok(outcome)) = timeout(LAST_WRITE_TIME, saving).await else { return };
+            self.router.saved(outcome, now());
+            self.router.shut_down(now());
+            self.carry_out_actions();
         }
     }
 
@@ -165,7 +184,10 @@ impl Hub {
                 }
             }
             Event::RevocationLists(lists) => self.router.set_revocation_lists(lists, now()),
-            Event::Saved(outcome) => self.router.saved(outcome, now()),
+            Event::Saved(outcome) => {
+                self.saving = None;
+                self.router.saved(outcome, now());
+            }
             Event::Stop => {
                 self.router.shut_down(now());
                 return false;
@@ -334,11 +356,11 @@ impl Hub {
                 Action::Port(request) => drop(self.ports.send(PortCommand::Request(request))),
                 Action::Save(changes) => {
                     let (store, events) = (self.store.clone(), self.events.clone());
-                    spawn_blocking(move || {
-                        events
-                            .blocking_send(Event::Saved(store.apply(&changes).map_err(|error| error.to_string())))
-                            .ok()
-                    });
+                    self.saving = Some(spawn_blocking(move || {
+                        let outcome = store.apply(&changes).map_err(|error| error.to_string());
+                        events.blocking_send(Event::Saved(outcome.clone())).ok();
+                        outcome
+                    }));
                 }
             }
         }

@@ -34,6 +34,8 @@ pub(crate) use self::connect::connect;
 use self::event::Event;
 use self::greeter::Greeter;
 use self::hub::Hub;
+#[cfg(feature = "fuzzing")]
+pub use self::layers::web_socket::fuzz_web_socket;
 use self::ports::PortSupervisor;
 pub(crate) use self::service::{Gate, HttpService};
 use self::sources::Sources;

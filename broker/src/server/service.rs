@@ -20,6 +20,11 @@ impl Gate {
         Self(events)
     }
 
+    #[cfg(feature = "fuzzing")]
+    pub(crate) fn closed() -> Self {
+        Self(mpsc::channel(1).0)
+    }
+
     /// If the broker is shutting down, the stream is dropped, which its other end notices.
     pub(crate) async fn open(&self, origin: Origin, stream: Box<dyn Stream>) {
         self.0.send(Event::Opened(origin, stream)).await.ok();

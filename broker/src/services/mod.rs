@@ -4,6 +4,8 @@
 #[cfg(feature = "console")]
 mod http;
 
+#[cfg(feature = "fuzzing")]
+pub use self::http::fuzz::fuzz_http;
 use crate::server::HttpService;
 
 #[cfg(feature = "console")]

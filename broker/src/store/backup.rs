@@ -15,7 +15,7 @@ pub(crate) fn back_up(folder: &Path, target: &Path) -> Result<()> {
     let is_the_state =
         target.canonicalize().is_ok_and(|target| store.path.canonicalize().is_ok_and(|state| state == target));
     ensure!(!is_the_state, "that is the state file itself; name another");
-    let partial = Store { path: target.with_added_extension("partial") };
+    let partial = Store::at(target.with_added_extension("partial"));
     let outcome = copy(&store, &partial).and_then(|()| {
         File::open(&partial.path)?.sync_all()?;
         Ok(fs::rename(&partial.path, target)?)
@@ -26,11 +26,11 @@ pub(crate) fn back_up(folder: &Path, target: &Path) -> Result<()> {
 
 fn copy(from: &Store, to: &Store) -> Result<()> {
     fs::remove_file(&to.path).ok();
-    OpenOptions::new().write(true).create_new(true).mode(0o600).open(&to.path)?;
     if !from.path.exists() {
         // The broker has had nothing to store yet.
         return to.apply(&[Change::Mark(Mark::Horizon, 0)]);
     }
+    OpenOptions::new().write(true).create_new(true).mode(0o600).open(&to.path)?;
     let path = std::path::absolute(&to.path)?;
     from.connect()?.execute("VACUUM INTO ?", [path.to_str().context("the path is not UTF-8")?])?;
     Ok(())

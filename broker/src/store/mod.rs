@@ -10,9 +10,11 @@ mod tables;
 #[cfg(test)]
 mod tests;
 
-use std::fs::OpenOptions;
+use std::fs::{self, File, OpenOptions};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Context, Result, bail, ensure};
 use rusqlite::{Connection, OpenFlags, Transaction};
@@ -25,18 +27,21 @@ pub(crate) use self::records::{
 use self::tables::MIGRATIONS;
 
 const FILE_NAME: &str = "state.sqlite";
+const EMPTIED: &str = "the file is empty, so revoked tokens would work again";
 /// "SHVh" in the file's header.
 const APPLICATION_ID: u32 = 0x5348_5668;
 
 #[derive(Clone)]
 pub(crate) struct Store {
     path: PathBuf,
+    /// Once there is a file, a new one would hold only the later changes, and bring revoked tokens back.
+    has_file: Arc<AtomicBool>,
 }
 
 impl Store {
     /// Reads the state without changing the file, which need not exist yet.
     pub(crate) fn open(folder: &Path) -> Result<(Self, Vec<Change>)> {
-        let store = Self { path: folder.join(FILE_NAME) };
+        let store = Self::at(folder.join(FILE_NAME));
         let stored = store.read().with_context(|| {
             format!(
                 "cannot use {}, which is left untouched; restore a backup, or move it away to start afresh",
@@ -46,23 +51,39 @@ impl Store {
         Ok((store, stored))
     }
 
+    fn at(path: PathBuf) -> Self {
+        Self { path, has_file: Arc::default() }
+    }
+
     /// Applies all of the changes or none.
     pub(crate) fn apply(&self, changes: &[Change]) -> Result<()> {
         if changes.is_empty() {
             return Ok(());
         }
-        // SQLite would create the file readable by all, and gives its journal the file's mode.
-        OpenOptions::new().append(true).create(true).mode(0o600).open(&self.path)?;
-        // A connection for each batch holds no memory in between, and finds a disk that has come back.
-        let mut connection = self.connect()?;
-        // EXTRA also syncs the folder, without which a power cut could undo the commit.
-        connection.pragma_update(None, "synchronous", "EXTRA")?;
-        let transaction = connection.transaction()?;
-        migrate(&transaction)?;
-        for change in changes {
-            tables::write(&transaction, change)?;
+        if !self.has_file.load(Ordering::Relaxed) && !self.path.try_exists()? {
+            return self.create(changes);
         }
-        Ok(transaction.commit()?)
+        // A connection for each batch holds no memory in between, and finds a disk that has come back.
+        let connection = self.connect().context("the file is gone or cannot be opened")?;
+        ensure!(schema_version(&connection)? > 0, EMPTIED);
+        write(connection, changes)
+    }
+
+    /// The file gets its name only when it is complete. So an empty one is never a new one.
+    fn create(&self, changes: &[Change]) -> Result<()> {
+        let draft = Self::at(self.path.with_added_extension("new"));
+        for leftover in [draft.path.with_extension("new-journal"), draft.path.clone()] {
+            fs::remove_file(leftover).ok();
+        }
+        // SQLite would create the file readable by all, and gives its journal the file's mode.
+        OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft.path)?;
+        let written = draft.connect().and_then(|connection| write(connection, changes));
+        written.inspect_err(|_| drop(fs::remove_file(&draft.path)))?;
+
+        fs::rename(&draft.path, &self.path)?;
+        self.has_file.store(true, Ordering::Relaxed);
+        let folder = std::path::absolute(&self.path)?.with_file_name("");
+        Ok(File::open(folder)?.sync_all()?)
     }
 
     fn connect(&self) -> Result<Connection> {
@@ -78,13 +99,23 @@ impl Store {
             return Ok(Vec::new());
         }
         let connection = self.connect()?;
-        if schema_version(&connection)? == 0 {
-            return Ok(Vec::new());
-        }
+        ensure!(schema_version(&connection)? > 0, EMPTIED);
+        self.has_file.store(true, Ordering::Relaxed);
         let verdict: String = connection.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
         ensure!(verdict == "ok", "the file is damaged: {verdict}");
         Ok(tables::read(&connection)?)
     }
+}
+
+fn write(mut connection: Connection, changes: &[Change]) -> Result<()> {
+    // EXTRA also syncs the folder, without which a power cut could undo the commit.
+    connection.pragma_update(None, "synchronous", "EXTRA")?;
+    let transaction = connection.transaction()?;
+    migrate(&transaction)?;
+    for change in changes {
+        tables::write(&transaction, change)?;
+    }
+    Ok(transaction.commit()?)
 }
 
 /// Zero for a file with nothing in it yet.

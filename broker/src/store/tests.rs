@@ -1,4 +1,3 @@
-use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
 use super::*;
@@ -60,6 +59,16 @@ fn changes_come_back_from_a_private_file() {
 }
 
 #[test]
+fn a_file_that_is_emptied_or_removed_under_a_running_broker_is_not_started_afresh() {
+    let (folder, file) = folder_with_state();
+    let (store, _) = Store::open(folder.path()).unwrap();
+    fs::write(&file, []).unwrap();
+    assert!(store.apply(&sample()).is_err() && fs::read(&file).unwrap().is_empty());
+    fs::remove_file(&file).unwrap();
+    assert!(store.apply(&sample()).is_err() && !file.exists());
+}
+
+#[test]
 fn a_batch_that_fails_changes_nothing() {
     let (folder, file) = folder_with_state();
     let fault = "CREATE TRIGGER fault BEFORE INSERT ON mark BEGIN SELECT RAISE(ABORT, 'fault'); END";
@@ -77,11 +86,12 @@ fn a_file_that_cannot_be_trusted_is_reported_and_left_untouched() {
         bytes[from..from + 100].fill(0x55);
         fs::write(file, bytes).unwrap();
     };
-    for cause in ["newer shvhub", "another program", "damaged or unreadable", "damaged"] {
+    for cause in ["newer shvhub", "another program", "damaged or unreadable", "damaged", "is empty"] {
         let (folder, file) = folder_with_state();
         match cause {
             "newer shvhub" => sql(&file, "PRAGMA user_version = 999"),
             "another program" => sql(&file, "PRAGMA application_id = 0"),
+            "is empty" => fs::write(&file, []).unwrap(),
             "damaged" => overwrite(&file, 4096),
             _ => overwrite(&file, 0),
         }

@@ -119,7 +119,7 @@ impl BusSettings {
         ] {
             let Some(text) = options.take(name) else { continue };
             let given =
-                humantime::parse_duration(&text).ok().filter(|time| millis.contains(&(time.as_secs_f64() * 1e3)));
+                crate::text::duration_with_units(&text).filter(|time| millis.contains(&(time.as_secs_f64() * 1e3)));
             *setting =
                 given.with_context(|| format!("`{name}` is a time from {}ms to {}ms", millis.start(), millis.end()))?;
         }

@@ -55,12 +55,30 @@ impl Ledger {
         self.waiting.insert(key, Unsaved { undo: None, is_withdrawal: true });
     }
 
+    /// A correction that holds whatever the disk does, unless the record itself is taken back.
+    pub(super) fn amend(&mut self, change: Change) {
+        let key = Key::of(&change);
+        let has_undo =
+            |changes: &BTreeMap<Key, Unsaved>| changes.get(&key).is_some_and(|earlier| earlier.undo.is_some());
+        if has_undo(&self.waiting) || has_undo(&self.in_flight) { self.put(change) } else { self.withdraw(change) }
+    }
+
     pub(crate) fn has_news(&self) -> bool {
         !self.waiting.is_empty()
     }
 
     pub(crate) fn has_unsaved_withdrawals(&self) -> bool {
         !self.failed.is_empty() || self.waiting.values().chain(self.in_flight.values()).any(|it| it.is_withdrawal)
+    }
+
+    /// Whether a withdrawal of this key has yet to reach the disk.
+    pub(super) fn is_withdrawal_unsaved(&self, key: &Key) -> bool {
+        let unsaved = [&self.waiting, &self.in_flight].map(|changes| changes.get(key));
+        self.failed.contains(key) || unsaved.into_iter().flatten().any(|change| change.is_withdrawal)
+    }
+
+    pub(crate) fn has_failed_withdrawals(&self) -> bool {
+        !self.failed.is_empty()
     }
 
     /// Answer with [`saved`](Self::saved) before asking again.
@@ -73,7 +91,7 @@ impl Ledger {
     }
 
     /// A failure also takes back what waits, as that may build on what failed.
-    pub(crate) fn saved(&mut self, succeeded: bool) {
+    pub(super) fn saved(&mut self, succeeded: bool) {
         let in_flight = std::mem::take(&mut self.in_flight);
         if succeeded {
             return;

@@ -14,11 +14,12 @@ use ring::{hmac, signature};
 use serde_json::{Value as Json, json};
 use shvhub_protocol::Access;
 
-use super::{Claims, Scheme, compile};
+use super::{Claims, Scheme, anchored, compile};
 use crate::auth::devices::user_name;
 use crate::auth::rights::{Part, Scope, Source};
 use crate::auth::{ADMIN_SOCKET_USER, Denial, Fields, sha256, short_id};
 use crate::config::{JwtSettings, Listeners, PublicKey};
+use crate::pattern;
 
 const PATTERNS: [(&str, Access); 2] = [("wpat", Access::WRITE), ("rpat", Access::READ)];
 
@@ -66,7 +67,12 @@ fn read_claims(settings: &JwtSettings, id: String, claims: &Json) -> Result<Clai
     for (name, level) in PATTERNS.into_iter().filter(|&(name, _)| !claims[name].is_null()) {
         let regex = compile(claims[name].as_str().ok_or(Denial::because("`wpat` and `rpat` are strings"))?)?;
         let description = format!("where the path matches {regex}");
-        let scope = Scope { description, contains: Arc::new(move |path| regex.is_match(path)) };
+        let starts = anchored::starts(regex.as_str()).unwrap_or_else(|| vec![String::new()]);
+        let may_reach = move |path: &str| {
+            starts.iter().any(|start| path.starts_with(start) || pattern::below(path, start).is_some())
+        };
+        let scope =
+            Scope { description, contains: Arc::new(move |path| regex.is_match(path)), may_reach: Arc::new(may_reach) };
         parts.push(Part { source: Source::Level(level), scope: Some(scope) });
     }
     Ok(Claims {

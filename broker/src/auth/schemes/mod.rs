@@ -2,6 +2,8 @@
 //! audit are the same for all.
 
 #[cfg(feature = "jwt")]
+mod anchored;
+#[cfg(feature = "jwt")]
 mod jwt;
 #[cfg(feature = "sealed")]
 mod sealed;
@@ -31,6 +33,8 @@ pub(crate) struct Claims {
     pub(super) expires_ms: i64,
     /// It stands in for a user's password: the rights are that user's, and a session outlasts it.
     pub(super) is_users: bool,
+    /// The key that it was made with, if sessions outlast it.
+    pub(super) key: Vec<u8>,
     pub(super) parts: Vec<Part<Vec<String>>>,
     pub(super) terms: Terms,
     /// What a revocation list can ban it by.

@@ -44,16 +44,19 @@ impl Scheme for SharedKeySettings {
         let bytes = hex::decode(token).ok()?;
         let (salt, encrypted) = bytes.strip_prefix(MAGIC)?.split_at_checked(8)?;
         // Nothing in a token says which digest made its key.
-        let ciphers =
-            self.keys.iter().flat_map(|key| [cipher::<md5::Md5, _>(key, salt), cipher::<sha2::Sha256, _>(key, salt)]);
         let decrypt = |cipher: cbc::Decryptor<Aes128>| parse(&cipher.decrypt_padded_vec::<Pkcs7>(encrypted).ok()?);
-        let (seconds, user) = ciphers.flatten().find_map(decrypt)?;
+        let open_with = |key: &Vec<u8>| {
+            let ciphers = [cipher::<md5::Md5, _>(key, salt), cipher::<sha2::Sha256, _>(key, salt)];
+            Some((ciphers.into_iter().flatten().find_map(decrypt)?, key.clone()))
+        };
+        let ((seconds, user), key) = self.keys.iter().find_map(open_with)?;
         Some(Ok(Claims {
             id: short_id(&sha256(&bytes)),
             user,
             from_ms: seconds * 1000 - SKEW_MS,
             expires_ms: (seconds + 1) * 1000 + self.max_age.as_millis() as i64,
             is_users: true,
+            key,
             ..Claims::default()
         }))
     }

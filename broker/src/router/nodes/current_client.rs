@@ -9,19 +9,25 @@ use super::broker::PING;
 use super::clients::Clients;
 use super::parts::{ANYONE, Method, Node};
 use crate::pattern;
+use crate::router::context::Context;
 use crate::router::message::Refusal;
-use crate::router::tables::Subscriber;
+use crate::router::tables::{NewSubscription, Resource, Subscriber};
 
 const SUBSCRIBE: Method = (MethodInfo::new("subscribe", "s|[s:RPCRI,i:TTL]", "b", ANYONE), |nodes, from, param| {
-    let (pattern, ttl) = parse_subscription(param)?;
+    let (pattern, ttl) = parse_subscription(nodes.context, param)?;
     let subscriber = Subscriber::of(from, nodes.sessions, nodes.links).ok_or(Refusal::NOT_FOUND)?;
-    let is_new = nodes.subscriptions.add(nodes.context, nodes.budgets, nodes.agenda, subscriber, &pattern, ttl)?;
+    let is_paid_for = nodes.subscriptions.needs_room(nodes.context, nodes.budgets, subscriber, &pattern)
+        && nodes.links.evict_for(nodes.context, nodes.budgets, &[from], Resource::PatternWeight, 1) > 0;
+
+    let new = NewSubscription { pattern: &pattern, ttl, is_paid_for };
+    let subscriber = Subscriber::of(from, nodes.sessions, nodes.links).ok_or(Refusal::NOT_FOUND)?;
+    let is_new = nodes.subscriptions.add(nodes.context, nodes.budgets, nodes.agenda, subscriber, new)?;
     nodes.links.recheck(from);
     Ok(is_new.into())
 });
 
 const UNSUBSCRIBE: Method = (MethodInfo::new("unsubscribe", "s", "b", ANYONE), |nodes, from, param| {
-    let (pattern, _) = parse_subscription(param)?;
+    let (pattern, _) = parse_subscription(nodes.context, param)?;
     let subscriber = Subscriber::of(from, nodes.sessions, nodes.links).ok_or(Refusal::NOT_FOUND)?;
     Ok(nodes.subscriptions.remove(nodes.budgets, nodes.agenda, subscriber, &pattern).into())
 });
@@ -37,7 +43,12 @@ pub(super) const CURRENT_CLIENT: Node = Node::plain(&[
 pub(super) const LEGACY_APP: Node = Node::plain(&[PING, SUBSCRIBE, UNSUBSCRIBE]);
 
 /// Reads `RI`, `[RI, TTL]`, `[RI, null]`, or the Map of SHV 2.
-fn parse_subscription(param: Raw<'_>) -> Result<(String, Option<Duration>), Refusal> {
+fn parse_subscription(context: Context<'_>, param: Raw<'_>) -> Result<(String, Option<Duration>), Refusal> {
+    // The Map is searched once for each of its fields, so its size has to be bounded first.
+    let longest = context.limits().path_length;
+    if param.bytes().len() > 4 * longest + 1024 {
+        return Err(Refusal::invalid(context.over_limit("the pattern is too long", "pathLength", longest)));
+    }
     if param.entries().is_some() {
         return Ok((shv2_pattern(param), None));
     }

@@ -71,7 +71,8 @@ impl Admissions<'_> {
             Search { context: *context, sessions, mounts, logins, links, budgets }.find_place(link, candidate)?;
 
         // It may have been revoked while it waited.
-        let expires_ms = self.auth.standing(&candidate.grant).map_err(|denial| Refusal::failed(denial.public()))?;
+        let expires_ms =
+            self.auth.standing_of_login(&candidate.grant).map_err(|denial| Refusal::failed(denial.public()))?;
         self.timers.note_session_expiry(expires_ms);
         self.timers.watch_clock(self.auth.next_expiry_ms(), *self.context.clocks);
         if matches!(place, Place::Undecided) || candidate.stage == Stage::Stored {
@@ -96,7 +97,7 @@ impl Admissions<'_> {
             return Ok(());
         }
         let (capacity, cause) = self.budgets.session_capacity(self.context.limits());
-        if self.budgets.total(Resource::Sessions) >= capacity {
+        if self.budgets.total(Resource::Sessions) >= capacity && self.payer_for(grant).is_none() {
             self.context.count(Counter::LimitRefusals);
             return Err(Refusal::later(format!("too many clients ({cause} allows {capacity})")));
         }
@@ -108,6 +109,24 @@ impl Admissions<'_> {
         Ok(())
     }
 
+    /// A session of the user that has far more of them than this one.
+    fn payer_for(&self, grant: &Grant) -> Option<LinkId> {
+        if grant.is_unproven() {
+            return None;
+        }
+        self.budgets.payer_for_session(&grant.user, |link| !self.links[link].origin().is_privileged())
+    }
+
+    /// Only for a login that is certain to succeed, or one that fails could end session after session.
+    fn make_room_for(&mut self, link: LinkId, grant: &Grant) {
+        let (capacity, _) = self.budgets.session_capacity(self.context.limits());
+        let needs_room =
+            self.budgets.total(Resource::Sessions) >= capacity && !self.links[link].origin().is_privileged();
+        if needs_room && let Some(payer) = self.payer_for(grant) {
+            self.links.evict(self.context, self.budgets, payer, Resource::Sessions);
+        }
+    }
+
     fn turn_away(&mut self, link: LinkId, candidate: &Candidate, refusal: Refusal) {
         let refused = Refused { link, user: Some(&candidate.grant.user), refusal, cause: None };
         let refusal = refusal::report(self.context, self.logins, self.links, self.lines, refused);
@@ -116,6 +135,7 @@ impl Admissions<'_> {
 
     fn admit(&mut self, link: LinkId, candidate: Candidate, mount_point: Option<String>) {
         let Candidate { requester, grant, token, .. } = candidate;
+        self.make_room_for(link, &grant);
         let origin = self.links[link].origin();
         let problem = match grant.is_quarantined() {
             true => Some("it waits for approval; see `shvhub quarantine list`"),

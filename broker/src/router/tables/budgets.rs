@@ -9,6 +9,9 @@ use slotmap::SecondaryMap;
 use crate::config::Limits;
 use crate::router::message::LinkId;
 
+/// A holder pays for another only if it has this many times as much. So two that are about equal do
+/// not keep pushing each other out.
+const FAR_MORE: usize = 2;
 /// These stay free, so that the next peer can still be told why it is refused.
 const DESCRIPTORS_FOR_REFUSALS: usize = 4;
 /// How many connections may be on their way in while the broker has its fill of clients.
@@ -21,8 +24,8 @@ pub(in crate::router) enum Resource {
     /// Calls that the link waits on.
     OpenCalls,
     Subscriptions,
-    /// Nodes of the index of subscriptions. Patterns share them, so they have no owner.
-    PatternNodes,
+    /// Subscriptions, of which the long ones count as several.
+    PatternWeight,
     Sessions,
     Quarantined,
 }
@@ -48,8 +51,11 @@ pub(in crate::router) struct Budgets {
     /// How many sockets the system lets the broker hold.
     descriptors: usize,
     total: Usage,
-    /// What belongs to no link, or to one that has gone.
+    /// What has belonged to links that have gone.
     unowned: Usage,
+    /// The last link that found nobody to pay for it, and the total then. This spares one that
+    /// keeps asking a search each time.
+    last_without_payer: [Option<(LinkId, usize)>; RESOURCES],
     links: SecondaryMap<LinkId, LinkAccount>,
     users: Slab<UserAccount>,
     user_places: HashMap<Option<Arc<str>>, usize>,
@@ -92,6 +98,58 @@ impl Budgets {
     /// What all links of this link's user hold together.
     pub(in crate::router) fn of_user(&self, link: LinkId, resource: Resource) -> usize {
         self.links.get(link).map_or(0, |account| self.users[account.user].usage[resource as usize])
+    }
+
+    /// What is left of links that have gone, and is about to be cleared away.
+    pub(in crate::router) fn unowned(&self, resource: Resource) -> usize {
+        self.unowned[resource as usize]
+    }
+
+    /// The link that has to go so that `link` can have `amount` more: the largest of the user that
+    /// holds the most. A whole fleet may share one user, so within a user links are compared.
+    pub(super) fn payer_for(
+        &mut self,
+        link: LinkId,
+        resource: Resource,
+        amount: usize,
+        can_pay: impl Fn(LinkId) -> bool,
+    ) -> Option<LinkId> {
+        let (index, situation) = (resource as usize, Some((link, self.total(resource))));
+        if amount == 1 && self.last_without_payer[index] == situation {
+            return None;
+        }
+        let own = self.links.get(link)?;
+        let of_other_user = self.largest_user(resource, self.users[own.user].usage[index] + amount);
+        let user = of_other_user.unwrap_or(own.user);
+        let largest = self.largest_link(user, resource, can_pay);
+        // Its end has to free more than is asked for, or a large message could end one small peer after another.
+        let least = if of_other_user.is_some() { amount - 1 } else { FAR_MORE * (own.usage[index] + amount) };
+
+        let payer = largest.filter(|&largest| self.of_link(largest, resource) > least);
+        self.last_without_payer[index] = situation.filter(|_| payer.is_none() && amount == 1);
+        payer
+    }
+
+    /// The session that has to go so that this user can have one more.
+    pub(in crate::router) fn payer_for_session(
+        &self,
+        user: &Arc<str>,
+        can_pay: impl Fn(LinkId) -> bool,
+    ) -> Option<LinkId> {
+        let place = self.user_places.get(&Some(user.clone()));
+        let own = place.map_or(0, |&place| self.users[place].usage[Resource::Sessions as usize]);
+        self.largest_link(self.largest_user(Resource::Sessions, own + 1)?, Resource::Sessions, can_pay)
+    }
+
+    /// The user that holds the most, if that is far more than `wanted`.
+    fn largest_user(&self, resource: Resource, wanted: usize) -> Option<usize> {
+        let (place, user) = self.users.iter().max_by_key(|(_, user)| user.usage[resource as usize])?;
+        (user.usage[resource as usize] > FAR_MORE * wanted).then_some(place)
+    }
+
+    fn largest_link(&self, user: usize, resource: Resource, can_pay: impl Fn(LinkId) -> bool) -> Option<LinkId> {
+        let links = self.links.iter().filter(|&(link, account)| account.user == user && can_pay(link));
+        links.max_by_key(|(_, account)| account.usage[resource as usize]).map(|(link, _)| link)
     }
 
     /// Each link with what it holds, and whether it has logged in.
@@ -192,7 +250,7 @@ impl Budgets {
         self.set_unowned(resource, self.unowned[resource as usize] - amount);
     }
 
-    pub(super) fn set_unowned(&mut self, resource: Resource, amount: usize) {
+    fn set_unowned(&mut self, resource: Resource, amount: usize) {
         let before = std::mem::replace(&mut self.unowned[resource as usize], amount);
         self.total[resource as usize] = self.total[resource as usize] + amount - before;
     }

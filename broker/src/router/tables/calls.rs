@@ -73,6 +73,11 @@ impl Calls {
         self.sweep_at
     }
 
+    /// Clears away the calls whose callers have left, without waiting for the next sweep.
+    pub(in crate::router) fn sweep_now(&mut self, now: Instant) {
+        self.sweep_at = Some(now);
+    }
+
     fn get(&self, device: LinkId, key: &CallKey) -> Option<&OpenCall> {
         self.owed.get(device)?.get(key)
     }

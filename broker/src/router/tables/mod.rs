@@ -30,7 +30,7 @@ pub(super) use self::mounts::Mounts;
 pub(super) use self::request_routes::{RequestRoute, RequestRoutes};
 pub(super) use self::sessions::{Session, Sessions};
 pub(super) use self::signal_routes::{SignalRoute, SignalRoutes};
-pub(super) use self::subscriptions::{Subscriber, Subscriptions};
+pub(super) use self::subscriptions::{NewSubscription, Subscriber, Subscriptions};
 pub(super) use self::timers::Timers;
 pub(super) use self::waiting::{Purpose, Waiting};
 

@@ -39,6 +39,12 @@ fn split_last(path: &str) -> (&str, &str) {
 }
 
 impl Mounts {
+    /// The memory that a mount takes if it shares no folder with another.
+    pub(in crate::router) fn size_of(path: &str) -> usize {
+        const FOLDER_SIZE: usize = 300;
+        path.match_indices('/').map(|(length, _)| length + FOLDER_SIZE).sum::<usize>() + 3 * path.len()
+    }
+
     /// The device that `path` leads to, and the path within it.
     #[inline]
     pub(in crate::router) fn resolve<'a>(&self, path: &'a str) -> Option<(LinkId, &'a str)> {

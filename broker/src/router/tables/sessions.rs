@@ -67,6 +67,11 @@ impl Session {
     }
 }
 
+/// Peers without credentials choose their own names, so they count as one user. No real name has a `:`.
+fn budget_name(grant: &Grant) -> Arc<str> {
+    if grant.is_unproven() { ":unproven".into() } else { grant.user.clone() }
+}
+
 #[derive(Default)]
 pub(in crate::router) struct Sessions {
     by_link: SecondaryMap<LinkId, Box<Session>>,
@@ -117,7 +122,7 @@ impl Sessions {
     pub(in crate::router) fn insert(&mut self, budgets: &mut Budgets, link: LinkId, mut session: Session) -> ClientId {
         let client = self.free_client_id();
         session.client = client;
-        budgets.set_user(link, Some(session.grant.user.clone()));
+        budgets.set_user(link, Some(budget_name(&session.grant)));
         budgets.set(link, Resource::Sessions, 1);
         self.note_quarantine(budgets, link, session.grant.is_quarantined());
         self.by_client.insert(client, link);
@@ -154,7 +159,7 @@ impl Sessions {
     }
 
     pub(in crate::router) fn set_grant(&mut self, budgets: &mut Budgets, link: LinkId, grant: Grant) {
-        budgets.set_user(link, Some(grant.user.clone()));
+        budgets.set_user(link, Some(budget_name(&grant)));
         self.note_quarantine(budgets, link, grant.is_quarantined());
         self.by_link[link].grant = grant;
         self.version += 1;

@@ -12,12 +12,24 @@ use super::budgets::{Budgets, Resource};
 use super::links::Links;
 use super::sessions::Sessions;
 use crate::auth::Rights;
+use crate::config::Limits;
 use crate::pattern::{self, Index, Ri};
 use crate::router::context::Context;
 use crate::router::message::{LinkId, Refusal};
 
-/// Long patterns count as several: the index gets this many nodes for each subscription allowed.
-const NODES_PER_SUBSCRIPTION: usize = 4;
+/// Towards the total, a long pattern counts once for each so many names or part of that.
+const NAMES_PER_SUBSCRIPTION: usize = 8;
+
+fn weight(ri: Ri<'_>) -> usize {
+    pattern::segments(ri.path).count().div_ceil(NAMES_PER_SUBSCRIPTION).max(1)
+}
+
+pub(in crate::router) struct NewSubscription<'a> {
+    pub(in crate::router) pattern: &'a str,
+    pub(in crate::router) ttl: Option<Duration>,
+    /// The total is reached, but its largest holder is about to lose its session.
+    pub(in crate::router) is_paid_for: bool,
+}
 
 #[derive(Clone, Copy)]
 pub(in crate::router) struct Subscriber<'a> {
@@ -31,6 +43,10 @@ impl<'a> Subscriber<'a> {
     /// `None` if the link has no session.
     pub(in crate::router) fn of(link: LinkId, sessions: &'a Sessions, links: &'a Links) -> Option<Self> {
         Some(Self { link, rights: &sessions.get(link)?.grant.rights, export: links[link].origin().export() })
+    }
+
+    fn most(&self, limits: &Limits) -> usize {
+        limits.subscriptions.min(self.rights.terms.subscriptions)
     }
 
     /// Its pattern as one over the whole tree.
@@ -109,6 +125,22 @@ impl Subscriptions {
         self.by_link.get(&link)?.by_expiry.first().map(|&(at, _)| at)
     }
 
+    /// Whether nothing but the broker's total stands in the way of a new subscription.
+    pub(in crate::router) fn needs_room(
+        &self,
+        context: Context<'_>,
+        budgets: &Budgets,
+        subscriber: Subscriber<'_>,
+        pattern: &str,
+    ) -> bool {
+        let limits = context.limits();
+        budgets.total(Resource::PatternWeight) >= limits.total_subscriptions
+            && budgets.of_link(subscriber.link, Resource::Subscriptions) < subscriber.most(limits)
+            && pattern.len() <= limits.path_length
+            && Ri::parse_signal(&subscriber.in_tree(pattern)).is_ok()
+            && !self.by_link.get(&subscriber.link).is_some_and(|own| own.by_pattern.contains_key(pattern))
+    }
+
     /// Returns whether the subscription is new. An old one gets the new time to live.
     pub(in crate::router) fn add(
         &mut self,
@@ -116,9 +148,9 @@ impl Subscriptions {
         budgets: &mut Budgets,
         agenda: &mut Agenda,
         subscriber: Subscriber<'_>,
-        pattern: &str,
-        ttl: Option<Duration>,
+        new: NewSubscription<'_>,
     ) -> Result<bool, Refusal> {
+        let NewSubscription { pattern, ttl, is_paid_for } = new;
         let longest = context.limits().path_length;
         if pattern.len() > longest {
             return Err(Refusal::invalid(context.over_limit("the pattern is too long", "pathLength", longest)));
@@ -128,11 +160,11 @@ impl Subscriptions {
 
         let is_new = !self.by_link.get_mut(&subscriber.link).is_some_and(|own| own.remove(pattern));
         if is_new {
-            check_room(context, budgets, subscriber)?;
+            check_room(context, budgets, subscriber, is_paid_for)?;
             self.index.insert(ri, subscriber.link);
             self.version += 1;
             budgets.charge(subscriber.link, Resource::Subscriptions, 1);
-            budgets.set_unowned(Resource::PatternNodes, self.index.size());
+            budgets.charge(subscriber.link, Resource::PatternWeight, weight(ri));
             subscriber.report(agenda, whole, true);
         }
         self.by_link.entry(subscriber.link).or_default().insert(pattern.into(), ttl.map(|ttl| context.now() + ttl));
@@ -192,7 +224,7 @@ impl Subscriptions {
         self.index.remove(ri, &subscriber.link);
         self.version += 1;
         budgets.refund(subscriber.link, Resource::Subscriptions, 1);
-        budgets.set_unowned(Resource::PatternNodes, self.index.size());
+        budgets.refund(subscriber.link, Resource::PatternWeight, weight(ri));
         subscriber.report(agenda, whole, false);
     }
 
@@ -200,19 +232,23 @@ impl Subscriptions {
     pub(in crate::router) fn check_invariants(&self, budgets: &Budgets) {
         let count: usize = self.by_link.values().map(|own| own.by_pattern.len()).sum();
         assert_eq!(budgets.total(Resource::Subscriptions), count, "subscriptions");
-        assert_eq!(budgets.total(Resource::PatternNodes), self.index.size(), "the index's nodes");
+        assert_eq!(budgets.total(Resource::PatternWeight) > 0, count > 0, "the patterns' weight");
         assert!(count > 0 || self.index.size() == 0, "leftover nodes");
     }
 }
 
-fn check_room(context: Context<'_>, budgets: &Budgets, subscriber: Subscriber<'_>) -> Result<(), Refusal> {
+fn check_room(
+    context: Context<'_>,
+    budgets: &Budgets,
+    subscriber: Subscriber<'_>,
+    is_paid_for: bool,
+) -> Result<(), Refusal> {
     let limits = context.limits();
-    let most = limits.subscriptions.min(subscriber.rights.terms.subscriptions);
+    let most = subscriber.most(limits);
     if budgets.of_link(subscriber.link, Resource::Subscriptions) >= most {
         return Err(Refusal::failed(context.over_limit("too many subscriptions", "subscriptions", most)));
     }
-    let by_nodes = budgets.total(Resource::PatternNodes) / NODES_PER_SUBSCRIPTION;
-    if budgets.total(Resource::Subscriptions).max(by_nodes) >= limits.total_subscriptions {
+    if budgets.total(Resource::PatternWeight) >= limits.total_subscriptions && !is_paid_for {
         let problem = "the broker has too many subscriptions";
         return Err(Refusal::failed(context.over_limit(problem, "totalSubscriptions", limits.total_subscriptions)));
     }
@@ -230,8 +266,11 @@ fn a_subscription_below_an_export_is_found_once_and_expires() {
     let rights = crate::auth::Grant::without_rights("ann").rights;
     let subscriber = Subscriber { link, rights: &rights, export: Some("plant") };
     let second = Duration::from_secs(1);
-    let mut add =
-        |pattern, ttl| subscriptions.add(context, &mut budgets, &mut agenda, subscriber, pattern, ttl).unwrap();
+    let mut add = |pattern, ttl| {
+        subscriptions
+            .add(context, &mut budgets, &mut agenda, subscriber, NewSubscription { pattern, ttl, is_paid_for: false })
+            .unwrap()
+    };
     assert_eq!([add("**:*", None), add("a:get:*", Some(second)), add("**:*", Some(second))], [true, true, false]);
     assert_eq!(["plant/a", "a"].map(|path| subscriptions.subscribers(path, "get", "chng")), [vec![link], vec![]]);
 

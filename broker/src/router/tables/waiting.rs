@@ -4,6 +4,7 @@
 //! Changes that arrive during one write share the next, so a fleet that logs in at once costs a few syncs.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::time::{Duration, Instant};
 
 use shvhub_chainpack::Value;
 
@@ -11,6 +12,8 @@ use super::links::Requester;
 use crate::router::message::Refusal;
 
 const MOST_FOR_THE_DISK: usize = 32_768;
+/// How soon a revocation that the disk has refused is written again, if nothing else is.
+const RETRY_PAUSE: Duration = Duration::from_secs(30);
 const MOST_FOR_RELOADS: usize = 4;
 const MOST_FOR_PORTS: usize = 64;
 
@@ -24,6 +27,8 @@ pub(in crate::router) enum Purpose {
 pub(in crate::router) struct Waiting {
     next_write: Vec<(Requester, Purpose)>,
     current_write: Option<Vec<(Requester, Purpose)>>,
+    retry_at: Option<Instant>,
+    is_retry_due: bool,
     reloads: VecDeque<Requester>,
     ports: BTreeMap<u64, Requester>,
     last_port_ticket: u64,
@@ -42,11 +47,26 @@ impl Waiting {
         self.next_write.push((requester, purpose));
     }
 
+    pub(in crate::router) fn plan_retry(&mut self, now: Instant) {
+        self.retry_at = Some(now + RETRY_PAUSE);
+    }
+
+    pub(in crate::router) fn retry_at(&self) -> Option<Instant> {
+        self.retry_at
+    }
+
+    /// Does nothing unless a retry is planned.
+    pub(in crate::router) fn retry_now(&mut self) {
+        self.is_retry_due |= self.retry_at.take().is_some();
+    }
+
     /// Returns whether a write starts now.
     #[inline]
     pub(in crate::router) fn start_write(&mut self, has_changes: bool) -> bool {
-        let is_due = self.current_write.is_none() && (has_changes || !self.next_write.is_empty());
+        let is_due = self.current_write.is_none() && (has_changes || self.is_retry_due || !self.next_write.is_empty());
         if is_due {
+            self.retry_at = None;
+            self.is_retry_due = false;
             self.current_write = Some(std::mem::take(&mut self.next_write));
         }
         is_due

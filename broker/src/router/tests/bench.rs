@@ -44,6 +44,10 @@ pub(super) struct Bench {
     pub(super) checks_invariants: bool,
     /// Every change that has been saved.
     pub(super) disk: Vec<Change>,
+    /// How many batches have been saved.
+    pub(super) writes: usize,
+    pub(super) is_disk_full: bool,
+    pub(super) last_address: u32,
 }
 
 pub(super) fn config(more: &str) -> Config {
@@ -111,7 +115,17 @@ impl Bench {
         let config = config(more_config);
         let now = Now { monotonic: Instant::now(), wall_ms: 1_700_000_000_000 };
         let router = Router::new(Arc::new(config), Vec::new(), StdRng::seed_from_u64(1), descriptors, now);
-        Self { router, now, closed: HashSet::new(), saving: None, checks_invariants: true, disk: Vec::new() }
+        Self {
+            router,
+            now,
+            closed: HashSet::new(),
+            saving: None,
+            checks_invariants: true,
+            disk: Vec::new(),
+            writes: 0,
+            is_disk_full: false,
+            last_address: 0,
+        }
     }
 
     pub(super) fn open(
@@ -130,6 +144,11 @@ impl Bench {
 
     pub(super) fn connect(&mut self) -> LinkId {
         self.open(Admission::Credentials, Some("192.0.2.1:1"), None)
+    }
+
+    pub(super) fn connect_from_anywhere(&mut self) -> LinkId {
+        self.last_address += 1;
+        self.open(Admission::Credentials, Some(&format!("{}:1", std::net::Ipv4Addr::from(self.last_address))), None)
     }
 
     /// At 9600 baud, with the broker's opening reset already read.
@@ -228,13 +247,20 @@ impl Bench {
     pub(super) fn pass(&mut self, seconds: f64) {
         let duration = Duration::from_secs_f64(seconds);
         let end = self.now.monotonic + duration;
-        self.now.wall_ms += duration.as_millis() as i64;
+        let start = self.now;
+        let at =
+            |monotonic| Now { monotonic, wall_ms: start.wall_ms + (monotonic - start.monotonic).as_millis() as i64 };
         while let Some(deadline) = self.router.next_deadline().filter(|&deadline| deadline <= end) {
-            self.now.monotonic = self.now.monotonic.max(deadline);
+            self.now = at(self.now.monotonic.max(deadline));
             self.router.tick(self.now.monotonic, self.now);
             self.act();
         }
-        self.now.monotonic = end;
+        self.now = at(end);
+    }
+
+    pub(super) fn pass_days(&mut self, days: f64) {
+        self.pass(days * 86_400.0);
+        self.save_all();
     }
 
     pub(super) fn pass_until(&mut self, end: Instant) {
@@ -253,6 +279,7 @@ impl Bench {
     pub(super) fn finish_saving(&mut self, outcome: Result<(), &str>) -> Vec<Change> {
         let changes = self.saving.take().expect("a batch is being saved");
         self.disk.extend(changes.iter().filter(|_| outcome.is_ok()).cloned());
+        self.writes += usize::from(outcome.is_ok());
         self.router.saved(outcome.map_err(Into::into), self.now);
         self.act();
         changes
@@ -260,7 +287,7 @@ impl Bench {
 
     pub(super) fn save_all(&mut self) {
         while self.saving.is_some() {
-            self.finish_saving(Ok(()));
+            self.finish_saving(if self.is_disk_full { Err("the disk is full") } else { Ok(()) });
         }
     }
 
@@ -306,8 +333,12 @@ impl Bench {
 
     /// As after a power cut: only what was saved is left.
     pub(super) fn restart(&mut self) {
+        self.restart_with(self.router.config().clone());
+    }
+
+    pub(super) fn restart_with(&mut self, config: Arc<Config>) {
         let random = StdRng::seed_from_u64(1 + self.disk.len() as u64);
-        self.router = Router::new(self.router.config().clone(), self.disk.clone(), random, 100_000, self.now);
+        self.router = Router::new(config, self.disk.clone(), random, 100_000, self.now);
         (self.saving, self.closed) = (None, HashSet::new());
         self.act();
     }

@@ -183,6 +183,19 @@ fn past_its_fill_of_patterns_a_child_is_asked_for_everything_until_they_go() {
     assert_eq!(net.brokers[1].router.total(Resource::Subscriptions), 0);
 }
 
+#[cfg(feature = "jwt")]
+#[test]
+fn a_tokens_subscription_crosses_only_where_its_pattern_can_match() {
+    for (pattern, expected) in [("^plant/", 0), ("^gwx|^lab", 0), ("^gw/a/", 1), ("^(lab|g)", 1), ("plant/", 1)] {
+        let mut net = Net::new(["tokens.jwt.keys = '0123456789abcdef0123456789abcdef'", &up("gw", "role = 'root'")]);
+        net.dial(1, 0, false);
+        let token = net.brokers[0].create_token(&format!(r#""kind":"jwt","user":"u","rpat":"{pattern}""#), "");
+        let user = (0, net.brokers[0].present(&token, "").0);
+        net.call(user, SUBSCRIBE, r#""**:*:*""#);
+        assert_eq!(net.brokers[1].router.total(Resource::Subscriptions), expected, "{pattern}");
+    }
+}
+
 #[test]
 fn a_subscription_crosses_only_while_its_holder_has_a_right_there() {
     let mut net = Net::new(["", &up("gw", "role = 'root'")]);

@@ -24,7 +24,7 @@ fn each_device_takes_one_use_and_is_remembered_beyond_an_unmanaged_token() {
     assert!(!bench.accepts(&token, &device_id("a")), "the token itself is no proof");
     assert!(!bench.accepts(&proof(&token, "a"), &device_id("b")));
     assert_eq!(["a", "a", "b", "c"].map(|device| enrols(&mut bench, &token, device)), [true, true, true, false]);
-    bench.step_clock(2.0);
+    bench.pass_days(2.0);
     bench.restart();
     assert_eq!(bench.admin("tokens:list", "null"), "[]");
     bench.present(&proof(&token, "a"), &device_id("a"));
@@ -85,24 +85,20 @@ fn revoking_a_credential_by_its_id_bars_the_device_even_before_its_first_use() {
 }
 
 #[test]
-fn quiet_months_are_not_taken_for_a_leap_after_a_restart() {
+fn quiet_months_count_after_a_start_with_the_clock_unset() {
     let mut bench = Bench::new();
-    create(&mut bench, "");
-    for _ in 0..4 {
-        bench.step_clock(60.0);
-        bench.admin("tokens:list", "null");
-    }
+    let token = create(&mut bench, r#""validFrom":d"2024-01-01","validTo":d"2025-01-01""#);
+    bench.step_clock(60.0);
+    bench.pass_days(1.1);
+    bench.now.wall_ms = 0;
     bench.restart();
-    let token = create(&mut bench, r#""validTo":d"2024-07-13""#);
     assert!(enrols(&mut bench, &token, "a"));
-    [2.0, -2.0].into_iter().for_each(|days| bench.step_clock(days));
-    assert!(!enrols(&mut bench, &token, "b"));
 }
 
 #[test]
 fn a_managed_token_takes_its_devices_with_it() {
     for by_revocation in [true, false] {
-        let mut bench = Bench::with("login.idleTimeout = '1d'");
+        let mut bench = Bench::with("login.idleTimeout = '9d'\nlogin.maxIdleTimeout = '9d'");
         let token = create(&mut bench, &format!(r#""managed":true,{FOR_A_DAY}"#));
         let (_, credential) = bench.present(&proof(&token, "a"), &format!(r#""session":true,{}"#, device_id("a")));
         let unauthenticated = bench.connect();
@@ -110,7 +106,10 @@ fn a_managed_token_takes_its_devices_with_it() {
         assert_eq!(bench.mounts(), ["plant/a"], "an ID is no secret, and revokes nothing");
         match by_revocation {
             true => assert_eq!(bench.admin("tokens:revoke", &format!("{:?}", &token[..16])), "true"),
-            false => [2.0, -2.0].into_iter().for_each(|days| bench.step_clock(days)),
+            false => {
+                bench.pass_days(2.0);
+                bench.step_clock(-2.0);
+            }
         }
         assert!(bench.mounts().is_empty());
         bench.restart();

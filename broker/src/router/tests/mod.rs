@@ -1,5 +1,6 @@
 //! The router in virtual time.
 
+mod ambiguity;
 mod bench;
 mod bus;
 mod chains;
@@ -7,6 +8,7 @@ mod enrolment;
 mod limits;
 mod lines;
 mod login;
+mod model;
 mod mounts;
 mod nodes;
 mod older_peers;
@@ -19,5 +21,7 @@ mod schemes;
 mod signals;
 mod simulation;
 mod slow_lines;
+mod sources;
 mod tokens;
+mod totals;
 mod uart_rig;

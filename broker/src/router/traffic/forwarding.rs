@@ -64,7 +64,7 @@ impl Forwarding<'_> {
     }
 
     #[inline]
-    fn check_room(&self, request: &Unchecked<'_>, device: LinkId) -> Result<(), Refusal> {
+    fn check_room(&mut self, request: &Unchecked<'_>, device: LinkId) -> Result<(), Refusal> {
         let (limits, link) = (self.context.limits(), &self.links[device]);
         if link.room() == 0 && link.transit().is_some() {
             return Err(self.refusal(
@@ -76,17 +76,37 @@ impl Forwarding<'_> {
         if link.room() == 0 {
             return Err(self.refusal("the device is not keeping up", "queueSize", &limits.queue_size));
         }
-        if !self.budgets.has_room_for(request.encoded_body.len(), limits.total_queue_size) {
-            return Err(self.refusal("the broker's buffers are full", "totalQueueSize", &limits.total_queue_size));
-        }
         let most = limits.open_calls.min(self.caller.grant.rights.terms.open_calls);
         if self.budgets.of_link(request.from, Resource::OpenCalls) >= most {
             return Err(self.refusal("too many of your calls are open", "openCalls", &most));
         }
-        if self.budgets.total(Resource::OpenCalls) >= limits.total_open_calls {
+        if self.budgets.total(Resource::OpenCalls) >= limits.total_open_calls
+            && !self.make_room_for_call(request.from, device)
+        {
             return Err(self.refusal("too many calls are open", "totalOpenCalls", &limits.total_open_calls));
         }
+        let size = request.encoded_body.len();
+        let has_memory = self.budgets.has_room_for(size, limits.total_queue_size)
+            || self.links.evict_for(self.context, self.budgets, &[request.from, device], Resource::Bytes, size) > 0;
+        if !has_memory {
+            return Err(self.refusal("the broker's buffers are full", "totalQueueSize", &limits.total_queue_size));
+        }
         Ok(())
+    }
+
+    #[cold]
+    fn make_room_for_call(&mut self, caller: LinkId, device: LinkId) -> bool {
+        let limit = self.context.limits().total_open_calls;
+        let (total, orphans) = (self.budgets.total(Resource::OpenCalls), self.budgets.unowned(Resource::OpenCalls));
+        // A sweep looks at every call, so it is brought forward only when it clears away many.
+        if orphans >= limit / 4 {
+            self.calls.sweep_now(self.context.now());
+        }
+        if total >= 2 * limit {
+            return false;
+        }
+        total - orphans < limit
+            || self.links.evict_for(self.context, self.budgets, &[caller, device], Resource::OpenCalls, 1) > 0
     }
 
     #[cold]

@@ -1,6 +1,7 @@
 //! A request, a response or a signal on its way. Each gets a new header, and its body is passed on
 //! as the bytes that came.
 
+pub(super) mod ambiguity;
 mod forwarding;
 pub(super) mod progress;
 pub(super) mod requests;

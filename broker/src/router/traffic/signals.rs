@@ -13,7 +13,7 @@ use crate::pattern;
 use crate::router::context::Context;
 use crate::router::counters::Counter;
 use crate::router::message::{LinkId, Refusal, check_name, tidy_path};
-use crate::router::tables::{Budgets, Children, Links, Sessions, SignalRoute, SignalRoutes, Subscriptions};
+use crate::router::tables::{Budgets, Children, Links, Resource, Sessions, SignalRoute, SignalRoutes, Subscriptions};
 
 /// A signal that has passed the same mount point this often is going round a loop of brokers.
 const MOST_PASSES: usize = 4;
@@ -110,7 +110,7 @@ impl Signals<'_> {
             Ok(None) => return,
             Err(_) => return self.context.count(Counter::SignalsDropped),
         };
-        let route = self.publish(&signal);
+        let route = self.publish(&signal, Some(from));
         // Other meta keys are often a time or a number, and make each header differ from the last.
         let is_likely_to_recur = header.others().next().is_none();
         if let (Some(route), Some(encoded_header), true) = (route, unknown_header, is_likely_to_recur) {
@@ -147,30 +147,42 @@ impl Signals<'_> {
     pub(in crate::router) fn announce(&mut self, path: &str, child: &str, exists: bool, only_as_root: bool) {
         let mut body = Writer::new(Vec::new());
         body.imap().small_int(1).map().str(child).bool(exists).end().end();
-        self.publish(&Signal {
-            path: path.into(),
-            source: "ls",
-            name: "lsmod",
-            access: Some(Access::BROWSE),
-            header: &Header::default(),
-            encoded_body: body.sink(),
-            only_as_root,
-        });
+        self.publish(
+            &Signal {
+                path: path.into(),
+                source: "ls",
+                name: "lsmod",
+                access: Some(Access::BROWSE),
+                header: &Header::default(),
+                encoded_body: body.sink(),
+                only_as_root,
+            },
+            None,
+        );
     }
 
     /// Returns the route, unless some subscribers need a header of their own.
-    fn publish(&mut self, signal: &Signal<'_>) -> Option<SignalRoute> {
+    fn publish(&mut self, signal: &Signal<'_>, from: Option<LinkId>) -> Option<SignalRoute> {
         self.context.count(Counter::Signals);
         let Audience { direct, exported } = self.audience(signal);
+        let size = signal.encoded_body.len();
+        let lacks_memory = !self.budgets.has_room_for(size, self.context.limits().total_queue_size);
+        let freed = match from {
+            Some(from) if lacks_memory && direct.len() + exported.len() > 0 => {
+                self.links.evict_for(self.context, self.budgets, &[from], Resource::Bytes, size)
+            }
+            _ => 0,
+        };
+        let paid_up_to = self.budgets.total(Resource::Bytes) + freed;
         let is_shared = direct.len() + exported.len() > 1 && signal.encoded_body.len() >= WORTH_SHARING;
         let shared_body = is_shared.then(|| Bytes::copy_from_slice(signal.encoded_body));
 
         let head = if direct.is_empty() { Vec::new() } else { signal.head(&signal.path) };
         for &to in &direct {
-            self.deliver(to, signal, &head, shared_body.as_ref());
+            self.deliver(to, signal, &head, shared_body.as_ref(), paid_up_to);
         }
         for (to, path) in &exported {
-            self.deliver(*to, signal, &signal.head(path), shared_body.as_ref());
+            self.deliver(*to, signal, &signal.head(path), shared_body.as_ref(), paid_up_to);
         }
         exported.is_empty().then(|| SignalRoute { head: head.into(), recipients: direct.into() })
     }
@@ -200,9 +212,18 @@ impl Signals<'_> {
         audience
     }
 
-    fn deliver(&mut self, to: LinkId, signal: &Signal<'_>, head: &[u8], shared_body: Option<&Bytes>) {
+    /// All buffers together may grow to `paid_up_to` whatever the limit, as an eviction has freed that much.
+    fn deliver(
+        &mut self,
+        to: LinkId,
+        signal: &Signal<'_>,
+        head: &[u8],
+        shared_body: Option<&Bytes>,
+        paid_up_to: usize,
+    ) {
         let size = head.len() + signal.encoded_body.len();
-        let has_memory = self.budgets.has_room_for(size, self.context.limits().total_queue_size);
+        let has_memory = self.budgets.has_room_for(size, self.context.limits().total_queue_size)
+            || self.budgets.total(Resource::Bytes) + size <= paid_up_to;
         if !has_memory || self.links[to].room() == 0 {
             return self.hold_back(to, signal, head, has_memory);
         }

@@ -14,7 +14,10 @@ use crate::router::traffic::progress;
 
 impl Router {
     pub(crate) fn next_deadline(&self) -> Option<Instant> {
-        [self.timers.next_deadline(), self.calls.sweep_at(), self.links.drop_spares_at()].into_iter().flatten().min()
+        [self.timers.next_deadline(), self.calls.sweep_at(), self.links.drop_spares_at(), self.waiting.retry_at()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     /// Acts on the deadlines up to `due_by`. The input that came before that time must have been
@@ -33,6 +36,9 @@ impl Router {
         }
         if self.calls.sweep_at().is_some_and(|at| at <= due_by) {
             self.responses().fail_timed_out();
+        }
+        if self.waiting.retry_at().is_some_and(|at| at <= due_by) {
+            self.waiting.retry_now();
         }
         if self.links.drop_spares_at().is_some_and(|at| at <= due_by) {
             self.links.drop_spares();

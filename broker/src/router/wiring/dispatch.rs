@@ -12,6 +12,7 @@ use crate::router::message::{Answer, BROKER, LinkId, Refusal, Request, Unchecked
 use crate::router::nodes;
 use crate::router::session::login::is_login_method;
 use crate::router::tables::Incoming;
+use crate::router::traffic::ambiguity;
 use crate::router::traffic::requests::Routed;
 
 /// Whether a response is to a request of the broker's own.
@@ -21,6 +22,23 @@ fn is_ours(header: &Header<'_>) -> bool {
         Some(caller) => caller == BROKER,
         None => header.callers().all(|caller| caller == Some(BROKER)),
     }
+}
+
+/// Returns the body both as it is encoded and as it is understood.
+#[inline(always)]
+fn read_message<'a>(
+    header: &mut Header<'a>,
+    payload: &'a [u8],
+    nesting: usize,
+) -> Result<(&'a [u8], Body<'a>), MessageError> {
+    let encoded_body = header.read(payload)?;
+    let body = Body::read(header, encoded_body, nesting)?;
+    let value = match body {
+        Body::Request(value) | Body::Response(value) | Body::Signal(value) => Some(value),
+        _ => None,
+    };
+    ambiguity::check(header, encoded_body, value, nesting)?;
+    Ok((encoded_body, body))
 }
 
 impl Router {
@@ -62,8 +80,7 @@ impl Router {
     fn on_payload(&mut self, from: LinkId, payload: &[u8]) {
         self.logins.note_holder_alive(from);
         let mut header = Header::default();
-        let nesting = self.config.limits.nesting;
-        let read = header.read(payload).and_then(|encoded| Ok((encoded, Body::read(&header, encoded, nesting)?)));
+        let read = read_message(&mut header, payload, self.config.limits.nesting);
         if let Ok((encoded_body, Body::Signal(_))) = read {
             let encoded_header = &payload[..payload.len() - encoded_body.len()];
             return self.signals().pass_on(from, &header, encoded_header, encoded_body);

@@ -111,6 +111,7 @@ impl Router {
     /// Ends every session. Devices on lines are told, so they are back as soon as the broker is.
     pub(crate) fn shut_down(&mut self, now: Now) {
         self.clocks = now;
+        self.waiting.retry_now();
         let is_device = |&link: &LinkId| self.sessions.get(link).is_some_and(|session| session.mount_point.is_some());
         let (devices, others): (Vec<_>, Vec<_>) = self.links.ids().into_iter().partition(is_device);
         // Devices first, so that their callers are still there to be told.

@@ -16,7 +16,10 @@ impl Router {
     /// The outcome of the last `Action::Save`.
     pub(crate) fn saved(&mut self, outcome: Result<(), String>, now: Now) {
         self.clocks = now;
-        self.auth.ledger.saved(outcome.is_ok());
+        self.auth.saved(outcome.is_ok());
+        if self.auth.ledger.has_failed_withdrawals() {
+            self.waiting.plan_retry(now.monotonic);
+        }
         let outcome = outcome.map_err(|cause| {
             self.context().count(Counter::StoreFailures);
             error!("cannot write the state file: {cause}");

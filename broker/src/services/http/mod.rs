@@ -2,6 +2,8 @@
 //! of whoever asks. Nothing here logs a request, since its path can hold a token.
 
 mod assets;
+#[cfg(feature = "fuzzing")]
+pub(crate) mod fuzz;
 mod json;
 mod metrics;
 mod sign_in;
@@ -108,9 +110,10 @@ async fn gather_metrics(visitor: &Visitor, request: &Request) -> Result<String, 
     let outcome = metrics::gather(&mut client).await;
     visitor.keep(token, client).await;
     outcome.map_err(|failure| match failure {
-        Failure::Refused { code: ErrorCode::METHOD_NOT_FOUND, .. } => {
-            Refusal::invalid(StatusCode::FORBIDDEN, "metrics need the level ssrv on .broker/**")
-        }
+        Failure::Refused { code: ErrorCode::METHOD_NOT_FOUND, .. } => Refusal::invalid(
+            StatusCode::FORBIDDEN,
+            "metrics need the level ssrv for .broker:counters, .broker:lines and .broker/tokens:traffic",
+        ),
         _ => failure.into(),
     })
 }

@@ -72,6 +72,7 @@ fn read_claims(settings: &SealedSettings, id: String, content: &Content) -> Resu
         from_ms: i64::MIN,
         expires_ms: content.expiry_ms.saturating_add(1),
         is_users: false,
+        key: Vec::new(),
         parts,
         terms,
         application: Some(content.application.clone()),

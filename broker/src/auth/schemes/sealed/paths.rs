@@ -44,11 +44,16 @@ fn special<'a>(content: &'a Content, label: &str) -> Option<&'a Vec<String>> {
 fn scope(names: Vec<Name>) -> Option<Scope> {
     let description = format!("below {}", names.iter().map(Name::describe).collect::<Vec<_>>().join("/"));
     let is_everywhere = names.is_empty();
+    let names = Arc::new(names);
+    let may_reach = {
+        let names = names.clone();
+        move |path: &str| names.iter().zip(segments(path)).all(|(name, given)| name.admits(given))
+    };
     let contains = move |path: &str| {
         let mut given = segments(path);
         names.iter().all(|name| given.next().is_some_and(|given| name.admits(given) && !given.starts_with(".broker")))
     };
-    (!is_everywhere).then(|| Scope { description, contains: Arc::new(contains) })
+    (!is_everywhere).then(|| Scope { description, contains: Arc::new(contains), may_reach: Arc::new(may_reach) })
 }
 
 /// A write token's one place, and the scope of that.

@@ -35,6 +35,7 @@ pub(in crate::router) struct Link {
     /// No login before this; it outlasts a reset.
     pub(super) retry_at: Option<Instant>,
     pub(super) held_by_transport: usize,
+    pub(super) held_by_mount: usize,
     pub(super) is_logged_in: bool,
     pub(super) has_new_output: bool,
     pub(super) needs_recheck: bool,
@@ -58,6 +59,7 @@ impl Link {
             last_message: now,
             retry_at: None,
             held_by_transport: 0,
+            held_by_mount: 0,
             is_logged_in: false,
             has_new_output: false,
             needs_recheck: false,
@@ -162,7 +164,7 @@ impl Link {
 
     #[inline]
     pub(super) fn held(&self) -> usize {
-        self.partial_input() + self.outbox.held()
+        self.partial_input() + self.outbox.held() + self.held_by_mount
     }
 
     pub(super) fn moment(&self, now: Instant) -> Moment {

@@ -1,6 +1,7 @@
 //! Every connection and line, with its buffers. What those hold is charged to the budgets here.
 
 mod collapsed;
+mod eviction;
 mod inbox;
 mod link;
 mod outbox;
@@ -27,6 +28,7 @@ use crate::config::Limits;
 use crate::router::message::LinkId;
 use crate::router::origin::Origin;
 
+const USUAL_MOUNT_SIZE: usize = 4096;
 /// How long spare buffers are kept.
 const SPARE_TIME: Duration = Duration::from_secs(2);
 
@@ -130,6 +132,13 @@ impl Links {
         self.slots[id].retry_at = retry_at;
     }
 
+    /// A mount point of any usual size is not counted, as the limit on sessions bounds those.
+    pub(in crate::router) fn note_mount_size(&mut self, budgets: &mut Budgets, id: LinkId, size: usize) {
+        let link = &mut self.slots[id];
+        link.held_by_mount = if size > USUAL_MOUNT_SIZE { size } else { 0 };
+        budgets.set(id, Resource::Bytes, link.held());
+    }
+
     pub(in crate::router) fn delay_login(&mut self, id: LinkId, until: Instant) {
         self.slots[id].retry_at = Some(until);
     }
@@ -144,6 +153,7 @@ impl Links {
     pub(in crate::router) fn end_session(&mut self, budgets: &mut Budgets, id: LinkId) {
         let link = &mut self.slots[id];
         link.is_logged_in = false;
+        link.held_by_mount = 0;
         link.epoch = link.epoch.wrapping_add(1);
         if let Some(pacer) = link.pacer.take() {
             let losses = pacer.losses(true);

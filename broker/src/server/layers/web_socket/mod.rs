@@ -50,6 +50,17 @@ pub(crate) fn with_text(stream: Box<dyn Stream>) -> Box<dyn Stream> {
     Box::new(WebSocket::new(stream, Role::Server, Content::Text))
 }
 
+/// Gives a fuzzer's bytes to the decoder, in the pieces that it has chosen.
+#[cfg(feature = "fuzzing")]
+pub fn fuzz_web_socket(choice: u8, pieces: &[&[u8]]) {
+    let role = if choice & 1 == 0 { Role::Server } else { Role::Client };
+    let mut decoder =
+        Decoder::new(role, [Content::Messages, Content::Blocks, Content::Text][usize::from(choice >> 1) % 3]);
+    decoder.limit = 1024;
+    drop(pieces.iter().try_for_each(|piece| decoder.push(piece)));
+    assert!(decoder.output.pending().len() <= 2 * pieces.concat().len(), "memory follows the bytes that arrive");
+}
+
 /// Bytes that wait to be passed on. Their room is given back with the last of them.
 #[derive(Default)]
 struct Backlog {

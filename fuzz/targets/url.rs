@@ -1,0 +1,5 @@
+//! No URL aborts the program.
+
+#![no_main]
+
+libfuzzer_sys::fuzz_target!(|text: &str| shvhub::fuzz_url(text));
