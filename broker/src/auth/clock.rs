@@ -38,13 +38,12 @@ pub(super) struct Clock {
     /// The first reading after a step that is not believed yet.
     step: Option<Now>,
     judged: Now,
-    believed_ms: i64,
 }
 
 impl Clock {
     /// The time for which the broker was not running cannot be told from a step, and counts as one.
     pub(super) fn new(stored_ms: i64, now: Now) -> Self {
-        let mut clock = Self { anchor: Now { wall_ms: stored_ms, ..now }, step: None, judged: now, believed_ms: 0 };
+        let mut clock = Self { anchor: Now { wall_ms: stored_ms, ..now }, step: None, judged: now };
         clock.observe(now);
         clock
     }
@@ -61,8 +60,7 @@ impl Clock {
         if has_anchor && now.wall_ms < EARLIEST_MS {
             // As after a power cut without a battery. It is at least as late as it was before.
             self.step = None;
-            self.believed_ms = self.anchor.carried_to(now.monotonic);
-            self.judged = Now { wall_ms: self.believed_ms, ..now };
+            self.judged = Now { wall_ms: self.anchor.carried_to(now.monotonic), ..now };
             return;
         }
 
@@ -74,7 +72,6 @@ impl Clock {
             self.step = Some(step);
         }
         self.judged = now;
-        self.believed_ms = self.anchor.carried_to(now.monotonic);
     }
 
     /// Whether there is any idea of the time, from the clock or from the store.
@@ -98,17 +95,17 @@ impl Clock {
 
     /// The time as it would be without a step that is still in doubt.
     pub(super) fn believed_ms(&self) -> i64 {
-        self.believed_ms
+        self.anchor.carried_to(self.judged.monotonic)
     }
 
     /// What has expired by then has done so whether the step stays or is taken back.
     pub(super) fn certain_ms(&self) -> i64 {
-        self.judged.wall_ms.min(self.believed_ms)
+        self.judged.wall_ms.min(self.believed_ms())
     }
 
     /// How far a step that is still in doubt has moved the clock.
     pub(super) fn doubted_ms(&self) -> i64 {
-        self.judged.wall_ms - self.believed_ms
+        self.judged.wall_ms - self.believed_ms()
     }
 }
 

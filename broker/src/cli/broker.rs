@@ -48,7 +48,7 @@ impl std::error::Error for CallFailed {}
 pub(super) struct Broker {
     url: ConnectUrl,
     advice: &'static str,
-    pub(super) timeout: Duration,
+    timeout: Duration,
     client: Option<Client>,
 }
 
@@ -77,7 +77,6 @@ impl Broker {
             Some(client) => client,
             None => self.connect().await?,
         };
-        client.set_patience(self.timeout);
         let param = param.into();
         let mut outcome = client.call(Call::new(path, method, &param)).await;
         if let Err(Failure::Refused { code: ErrorCode::USER_ID_REQUIRED, .. }) = outcome {

@@ -71,10 +71,6 @@ impl Client {
         &self.tab
     }
 
-    pub(crate) fn set_patience(&mut self, patience: Duration) {
-        self.patience = patience;
-    }
-
     /// Keeps up to so many for [`next_signal`](Self::next_signal). Without this, signals are dropped.
     pub(crate) fn keep_signals(&mut self, most: usize) {
         self.most_signals = most;

@@ -6,9 +6,7 @@ use shvhub_protocol::{Access, MethodInfo};
 use crate::auth::Authenticator;
 use crate::router::context::Context;
 use crate::router::message::{LinkId, Refusal};
-use crate::router::tables::{
-    Accounts, Agenda, Budgets, FollowUp, Lines, Links, Mounts, Sessions, Subscriptions, Waiting,
-};
+use crate::router::tables::{Accounts, Agenda, Budgets, Lines, Links, Mounts, Sessions, Subscriptions, Waiting};
 
 pub(super) const ANYONE: Access = Access::BROWSE;
 pub(super) const OPERATOR: Access = Access::SUPER_SERVICE;
@@ -29,10 +27,8 @@ pub(in crate::router) struct Nodes<'a> {
 }
 
 impl Nodes<'_> {
-    /// For a method that depends on which tokens have expired.
     pub(super) fn read_clock(&mut self) {
-        self.auth.observe(*self.context.clocks);
-        self.agenda.follow_up(FollowUp::CheckClock);
+        self.agenda.read_clock(self.auth, *self.context.clocks);
     }
 }
 

@@ -150,7 +150,7 @@ impl LoginMethods<'_> {
     }
 
     fn authenticate(&mut self, link: LinkId, origin: &Origin, login: &LoginRequest<'_>) -> Result<Grant, Refusal> {
-        self.read_clock();
+        self.agenda.read_clock(self.auth, *self.context.clocks);
         let (now, user) = (self.context.now(), login.credentials.user());
         let throttled_as = self.throttled_as(origin, login);
         if let Some(until) = self.blocked_until(link, origin, throttled_as).filter(|&until| until > now) {
@@ -202,11 +202,6 @@ impl LoginMethods<'_> {
         refusal::report(self.context, self.logins, self.links, self.lines, Refused { link, user, refusal, cause })
     }
 
-    fn read_clock(&mut self) {
-        self.auth.observe(*self.context.clocks);
-        self.agenda.follow_up(FollowUp::CheckClock);
-    }
-
     /// Succeeds for any String, so that it tells nobody which tokens exist.
     fn revoke_token(&mut self, request: &Request<'_>, param: Raw<'_>) -> Result<(), Refusal> {
         let token = param.as_str().ok_or(Refusal::invalid("the parameter of `revokeToken` is a String"))?;
@@ -214,7 +209,7 @@ impl LoginMethods<'_> {
         if self.auth.is_costly(token) && !self.logins.take_costly_check(request.from) {
             return Err(Refusal::later("that is enough for one connection"));
         }
-        self.read_clock();
+        self.agenda.read_clock(self.auth, *self.context.clocks);
         if let Some(token) = self.auth.revoke(token, false).map_err(|denial| Refusal::failed(denial.public()))? {
             info!(target: AUDIT, token, from = %self.links[request.from].origin(), "a token was revoked by its bearer");
             self.agenda.follow_up(FollowUp::ReviewSessions);

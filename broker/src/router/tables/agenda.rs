@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use super::calls::WayBack;
-use crate::auth::Rights;
+use crate::auth::{Authenticator, Now, Rights};
 use crate::router::action::Action;
 use crate::router::message::LinkId;
 
@@ -69,6 +69,12 @@ impl Agenda {
 
     pub(in crate::router) fn next_follow_up(&mut self) -> Option<FollowUp> {
         self.follow_ups.pop_front()
+    }
+
+    /// For work that depends on which tokens have expired. The sessions are looked at afterwards.
+    pub(in crate::router) fn read_clock(&mut self, auth: &mut Authenticator, now: Now) {
+        auth.observe(now);
+        self.follow_up(FollowUp::CheckClock);
     }
 
     pub(in crate::router) fn ask_server(&mut self, action: Action) {
