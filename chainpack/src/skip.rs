@@ -5,32 +5,34 @@ use crate::{Error, Raw, Reader, schema};
 /// The deepest nesting of containers that any reader in this crate accepts.
 pub const MAX_DEPTH: usize = 128;
 
-/// The type bytes of the open containers, two bits each.
+/// The open containers.
 #[derive(Default)]
 struct Nesting {
-    kinds: [u32; MAX_DEPTH / 16],
+    /// Its type byte.
+    innermost: Option<u8>,
+    /// The type bytes of those around it, two bits each.
+    outer: [u32; MAX_DEPTH / 16],
     depth: usize,
 }
 
 impl Nesting {
+    #[inline]
     fn push(&mut self, container: u8, max_depth: usize) -> Result<(), Error> {
-        let word = self.kinds.get_mut(self.depth / 16);
+        let word = self.outer.get_mut(self.depth / 16);
         let word = word.filter(|_| self.depth < max_depth).ok_or(Error::TooDeep)?;
-        *word = *word << 2 | u32::from(container & 3);
+        *word = *word << 2 | u32::from(self.innermost.unwrap_or(0) & 3);
+        self.innermost = Some(container);
         self.depth += 1;
         Ok(())
     }
 
+    #[inline]
     fn pop(&mut self) {
         self.depth -= 1;
-        if let Some(word) = self.kinds.get_mut(self.depth / 16) {
+        if let Some(word) = self.outer.get_mut(self.depth / 16) {
+            self.innermost = (self.depth > 0).then_some(schema::LIST | (*word & 3) as u8);
             *word >>= 2;
         }
-    }
-
-    fn innermost(&self) -> Option<u8> {
-        let word = self.kinds.get(self.depth.checked_sub(1)? / 16)?;
-        Some(schema::LIST | (word & 3) as u8)
     }
 }
 
@@ -61,11 +63,12 @@ impl<'a> Reader<'a> {
         // Each turn starts on the first byte of a value.
         loop {
             match next {
+                ..=schema::NULL => {}
                 schema::LIST..=schema::META => nesting.push(next, max_depth)?,
                 _ => self.skip_scalar(next)?,
             }
             next = loop {
-                let Some(container) = nesting.innermost() else {
+                let Some(container) = nesting.innermost else {
                     return Ok(());
                 };
                 let byte = self.byte()?;

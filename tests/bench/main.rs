@@ -3,6 +3,7 @@
 mod nats;
 mod pool;
 mod relay;
+mod stalls;
 mod subject;
 mod traffic;
 mod workloads;
@@ -21,7 +22,7 @@ use crate::workloads::{Figures, Plan, WORKLOADS};
 #[derive(Parser)]
 #[command(name = "shvhub-bench")]
 struct Options {
-    /// Which workloads to run [default: all but churn]
+    /// Which workloads to run [default: all but churn and stalls]
     #[arg(value_parser = WORKLOADS.map(|(name, _)| name))]
     workloads: Vec<String>,
     /// The shvhub program [default: the one beside this]
@@ -66,7 +67,11 @@ fn main() -> Result<()> {
         "---|".repeat(kinds.len())
     );
     let is_chosen = |name: &str| {
-        if options.workloads.is_empty() { name != "churn" } else { options.workloads.iter().any(|it| it == name) }
+        if options.workloads.is_empty() {
+            !["churn", "stalls"].contains(&name)
+        } else {
+            options.workloads.iter().any(|it| it == name)
+        }
     };
     for (name, workload) in WORKLOADS.into_iter().filter(|(name, _)| is_chosen(name)) {
         let mut runs: Vec<Vec<Figures>> = vec![Vec::new(); kinds.len()];

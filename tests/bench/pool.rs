@@ -1,4 +1,4 @@
-//! Many connections on one thread. Each answers `echo` and refuses other requests.
+//! Many connections on one thread.
 
 use std::io::{ErrorKind, Read, Write};
 use std::mem::MaybeUninit;
@@ -8,7 +8,7 @@ use std::os::fd::OwnedFd;
 use anyhow::{Result, bail, ensure};
 use rustix::event::Timespec;
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
-use shvhub_chainpack::{Encode, Value, Writer};
+use shvhub_chainpack::{Encode, Raw, Value, Writer};
 use shvhub_protocol::framing::block;
 use shvhub_protocol::{Body, Envelope, ErrorCode, Message};
 
@@ -49,7 +49,19 @@ struct Connection {
     is_blocked: bool,
 }
 
+/// How the connections of a pool treat requests.
+pub(crate) enum Manner {
+    /// They answer `echo` with its parameter, and refuse other requests.
+    Echoing,
+    /// They answer `echo` with this ChainPack.
+    Answering(Vec<u8>),
+    /// They say that they are brokers, and take every subscription.
+    Broker,
+    Silent,
+}
+
 pub(crate) struct Pool<'a> {
+    pub(crate) manner: Manner,
     pub(crate) subject: &'a Subject,
     pub(crate) output: Output,
     connections: Vec<Connection>,
@@ -60,7 +72,8 @@ pub(crate) struct Pool<'a> {
 impl<'a> Pool<'a> {
     pub(crate) fn new(subject: &'a Subject) -> Result<Self> {
         let poller = epoll::create(CreateFlags::CLOEXEC)?;
-        Ok(Self { subject, output: Output::default(), connections: Vec::new(), poller, buffer: vec![0; 256 * 1024] })
+        let (manner, buffer) = (Manner::Echoing, vec![0; 256 * 1024]);
+        Ok(Self { manner, subject, output: Output::default(), connections: Vec::new(), poller, buffer })
     }
 
     /// Returns the connection's number.
@@ -116,24 +129,38 @@ impl<'a> Pool<'a> {
     /// Writes what waits, then hands over the responses and signals that come next. An error
     /// response fails the run.
     pub(crate) fn turn(&mut self, mut hear: impl FnMut(usize, &Message<'_>, &mut Output) -> Result<()>) -> Result<()> {
-        self.exchange(|from, input, output| {
+        self.turn_with_errors(|from, message, output| match message.body {
+            Body::Error(error) => bail!("{}: {}", error.code(), error.message()),
+            _ => hear(from, message, output),
+        })
+    }
+
+    pub(crate) fn expect_errors(&mut self, mut missing: usize) -> Result<()> {
+        while missing > 0 {
+            self.turn_with_errors(|_, message, _| {
+                missing -= usize::from(matches!(message.body, Body::Error(_)));
+                Ok(())
+            })?;
+        }
+        Ok(())
+    }
+
+    fn turn_with_errors(&mut self, mut hear: impl FnMut(usize, &Message<'_>, &mut Output) -> Result<()>) -> Result<()> {
+        let manner = std::mem::replace(&mut self.manner, Manner::Silent);
+        let outcome = self.exchange(|from, input, output| {
             let whole =
                 block::split_length(input).ok().and_then(|(length, rest)| rest.split_at_checked(length as usize));
             let Some((payload, after)) = whole else { return Ok(None) };
             let message = Message::parse(payload)?;
             match message.body {
-                Body::Request(param) if message.header.method == Some(b"echo") => {
-                    output.send(from, |out| Envelope::reply(out, &message.header).result(&param));
-                }
-                Body::Request(_) => {
-                    output
-                        .send(from, |out| Envelope::reply(out, &message.header).error(ErrorCode::METHOD_NOT_FOUND, ""));
-                }
-                Body::Error(error) => bail!("{}: {}", error.code(), error.message()),
+                Body::Request(_) if matches!(manner, Manner::Silent) => {}
+                Body::Request(param) => output.send(from, |out| answer(&manner, &message, param, out)),
                 _ => hear(from, &message, output)?,
             }
             Ok(Some(input.len() - after.len()))
-        })
+        });
+        self.manner = manner;
+        outcome
     }
 
     /// Writes what waits, and reads once. `take` returns the size of the message that its input
@@ -177,6 +204,17 @@ impl<'a> Pool<'a> {
             }
         }
         Ok(())
+    }
+}
+
+fn answer(manner: &Manner, request: &Message<'_>, param: Raw<'_>, out: &mut Writer<Vec<u8>>) {
+    let response = Envelope::reply(out, &request.header);
+    match (manner, request.header.method.unwrap_or_default()) {
+        (Manner::Answering(result), b"echo") => response.result(&Raw::new(result).unwrap_or_default()),
+        (_, b"echo") => response.result(&param),
+        (Manner::Broker, b"ls") => response.result(&["currentClient"][..]),
+        (Manner::Broker, _) => response.result(&true),
+        _ => response.error(ErrorCode::METHOD_NOT_FOUND, ""),
     }
 }
 

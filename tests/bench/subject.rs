@@ -31,6 +31,8 @@ impl Kind {
 
 pub(crate) struct Subject {
     pub(crate) port: u16,
+    /// Zero if it has none.
+    pub(crate) http_port: u16,
     pub(crate) is_relay: bool,
     pub(crate) is_nats: bool,
     pid: u32,
@@ -40,20 +42,31 @@ pub(crate) struct Subject {
 impl Subject {
     /// Of the user's access rules, only the last matches a device.
     pub(crate) fn start(kind: &Kind, rule_count: usize) -> Result<Self> {
-        let (folder, port) = (TempDir::new()?, TcpListener::bind("127.0.0.1:0")?.local_addr()?.port());
+        Self::launch(kind, rule_count, 0)
+    }
+
+    pub(crate) fn start_with_http(kind: &Kind) -> Result<Self> {
+        Self::launch(kind, 2, free_port()?)
+    }
+
+    fn launch(kind: &Kind, rule_count: usize, http_port: u16) -> Result<Self> {
+        let (folder, port) = (TempDir::new()?, free_port()?);
         let other_rules = (2..rule_count).map(|number| format!("test/other{number}/**:*"));
         let rules = [".broker/**:*".into()].into_iter().chain(other_rules).chain(["test/**:*".into()]);
         let (program, arguments, config) = match kind {
             &Kind::Running { port, pid } => {
-                return Ok(Self { port, pid, is_relay: false, is_nats: false, _started: None });
+                return Ok(Self { port, http_port, pid, is_relay: false, is_nats: false, _started: None });
             }
             Kind::Relay => (std::env::current_exe()?, format!("--relay-on {port}"), String::new()),
             Kind::Shvhub(program) => {
-                let config = format!(
+                let mut config = format!(
                     "listen = 'tcp://127.0.0.1:{port}'\nlogin.idleTimeout = 3600\nuser.bench = {{ password = 'bench', role = 'all' }}\n\
                      role.all = {{ mountPoints = 'test/*', access.su = {:?} }}",
                     Vec::from_iter(rules)
                 );
+                if http_port != 0 {
+                    config += &format!("\nhttp.listen = '127.0.0.1:{http_port}'");
+                }
                 (program.clone(), "--state-dir state serve -c config".into(), config)
             }
             Kind::Nats(program) => {
@@ -82,7 +95,7 @@ impl Subject {
         }
         let pid = process.pid().as_raw_pid() as u32;
         let (is_relay, is_nats) = (matches!(kind, Kind::Relay), matches!(kind, Kind::Nats(_)));
-        Ok(Self { port, pid, is_relay, is_nats, _started: Some((process, folder)) })
+        Ok(Self { port, http_port, pid, is_relay, is_nats, _started: Some((process, folder)) })
     }
 
     fn sum_over_threads(&self, file: &str, read: impl Fn(&str) -> Option<u64>) -> u64 {
@@ -114,6 +127,10 @@ impl Subject {
         let count = work()?;
         Ok(self.processor_time().saturating_sub(before).as_secs_f64() * 1e6 / count as f64)
     }
+}
+
+fn free_port() -> Result<u16> {
+    Ok(TcpListener::bind("127.0.0.1:0")?.local_addr()?.port())
 }
 
 fn status_field(status: &str, name: &str) -> Option<u64> {

@@ -18,7 +18,7 @@ pub(crate) struct Plan<'a> {
     pub(crate) time: Duration,
 }
 
-pub(crate) const WORKLOADS: [(&str, Workload); 12] = [
+pub(crate) const WORKLOADS: [(&str, Workload); 13] = [
     ("calls", calls),
     ("signals", signals),
     ("large-signals", large_signals),
@@ -31,6 +31,7 @@ pub(crate) const WORKLOADS: [(&str, Workload); 12] = [
     ("flood", flood),
     ("idle", idle),
     ("churn", churn),
+    ("stalls", crate::stalls::stalls),
 ];
 
 /// For a broker to finish what it does in the background.

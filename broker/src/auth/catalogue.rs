@@ -100,7 +100,7 @@ impl Authenticator {
             self.rights(&signed.claims.user, &Basis::Signed(signed.clone()), &Admission::Credentials).map(|_| signed)
         });
         let signed = signed.map_err(|denial| anyhow!("that token would not work: {denial}"))?;
-        ensure!(self.make_room(), "the broker holds too many tokens (limits.tokens)");
+        ensure!(self.make_room_for(&signed.claims.user), "the broker holds too many tokens (limits.tokens)");
         // The same fields within the same instant can give a token that has been revoked already.
         ensure!(self.check_signed(&signed, false).is_ok(), "that token is revoked; try again");
         self.ledger.put(Change::Token(signed.claims.id.clone(), Some(signed.record(TokenState::Valid))));

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::ledger::{Key, RecordId};
 use super::rights::{Part, Rights, Rules, Source};
 use super::schemes::Signed;
 use super::users::Password;
@@ -74,6 +75,20 @@ impl Grant {
     /// The token that proves itself, if the grant rests on one.
     pub(crate) fn signed_token(&self) -> Option<&str> {
         if let Basis::Signed(signed) = &self.basis { Some(&signed.text) } else { None }
+    }
+
+    /// Until the configuration changes, only a change of these records or its expiry can end the grant.
+    pub(crate) fn records(&self) -> impl Iterator<Item = RecordId> + use<> {
+        let user = || Key::User(self.user.to_string());
+        let keys = match &self.basis {
+            Basis::Password(_) | Basis::Certificate => [Some(user()), None],
+            Basis::Session(hash) => [Some(Key::Session(*hash)), Some(user())],
+            Basis::Signed(signed) => [Some(Key::Token(signed.claims.id.clone())), signed.claims.is_users.then(user)],
+            Basis::Enrolling { token_id, .. } => [Some(Key::Enrolment(token_id.to_string())), None],
+            Basis::Device { id, .. } => [Some(Key::Device(id.to_string())), None],
+            Basis::Listener | Basis::Connect | Basis::Allowed | Basis::Quarantined(_) | Basis::Approved => [None, None],
+        };
+        keys.into_iter().flatten().map(|key| RecordId::of(&key))
     }
 
     pub(crate) fn awaits_approval_of(&self, credential: &str) -> bool {

@@ -30,6 +30,7 @@ pub(crate) use self::denial::Denial;
 pub(crate) use self::fields::Fields;
 pub(crate) use self::grant::{Basis, Grant};
 use self::ledger::Ledger;
+pub(crate) use self::ledger::RecordId;
 pub(crate) use self::placement::Placement;
 pub(crate) use self::request::{Credentials, LoginRequest};
 pub(crate) use self::rights::Rights;

@@ -51,8 +51,9 @@ impl Authenticator {
         let mut start = Sha256::default();
         if by_operator && hex::decode_to_slice(text, &mut start[..8]).is_ok() {
             let is_it = |hash: &Sha256| hash[..8] == start[..8];
-            let session = self.ledger.sessions.keys().copied().find(is_it).map(Found::Session);
-            let device = self.ledger.devices_by_secret.iter().find(|(hash, _)| is_it(hash));
+            let session = self.ledger.sessions.range(start..).next().map(|(hash, _)| *hash);
+            let session = session.filter(is_it).map(Found::Session);
+            let device = self.ledger.devices_by_secret.range(start..).next().filter(|(hash, _)| is_it(hash));
             let recorded = Some(short_id(&start)).filter(|id| self.ledger.tokens.contains_key(id)).map(Found::Id);
             let found = session.or(device.map(|(hash, id)| Found::DeviceSecret(id.clone(), *hash))).or(recorded);
             return found.ok_or(Denial::because("no recorded or logged-in token has that ID; give the token itself"));
@@ -100,7 +101,7 @@ impl Authenticator {
             Found::Id(_) => self.ledger.tokens[&id].clone(),
         };
         let known = self.ledger.tokens.get(&id).cloned();
-        if known.is_none() && !self.make_room() && !by_operator {
+        if known.is_none() && !self.make_room_for(&record.user) && !by_operator {
             return Err(Denial::open("the broker holds too many tokens to record this one (limits.tokens)"));
         }
         let record = known.unwrap_or(record);
@@ -108,24 +109,35 @@ impl Authenticator {
             return Ok(Some(id).filter(|id| by_operator && self.revoked_unsaved.contains(id)));
         }
         self.ledger.withdraw(Change::Token(id.clone(), Some(TokenRecord { state: TokenState::Revoked, ..record })));
-        let offspring = self.ledger.sessions.iter().filter(|(_, session)| session.parent.as_ref() == Some(&id));
-        Vec::from_iter(offspring.map(|(hash, _)| *hash))
-            .into_iter()
-            .for_each(|hash| self.ledger.withdraw(Change::Session(hash, None)));
+        self.end_offspring(&id);
         Ok(Some(id))
     }
 
     fn end_enrolment(&mut self, id: &str) {
-        let managed =
-            self.ledger.devices.iter().filter(|(_, device)| device.managed && device.token_id.as_deref() == Some(id));
-        for device in managed.map(|(device, _)| device.clone()).collect::<Vec<_>>() {
-            self.ledger.withdraw(Change::Device(device, None));
-        }
+        self.end_offspring(id);
         self.ledger.withdraw(Change::Enrolment(id.into(), None));
     }
 
+    fn end_offspring(&mut self, token_id: &str) {
+        for key in self.ledger.offspring_of(token_id) {
+            match key {
+                Key::Session(hash) => self.ledger.withdraw(Change::Session(hash, None)),
+                Key::Device(id) => self.ledger.withdraw(Change::Device(id, None)),
+                _ => {}
+            }
+        }
+    }
+
+    /// Returns whether another token of this user can be recorded. A revocation cannot be forgotten
+    /// to make room, so a user with few records may go beyond a total that others have used up.
+    pub(super) fn make_room_for(&mut self, user: &str) -> bool {
+        let limit = self.config.limits.tokens;
+        let has_few = self.ledger.count_tokens_of(user) < limit.div_ceil(100);
+        self.make_room() || (has_few && self.ledger.tokens.len() < 2 * limit)
+    }
+
     /// Returns whether another token can be recorded. The horizon stands in for records that go.
-    pub(super) fn make_room(&mut self) -> bool {
+    fn make_room(&mut self) -> bool {
         if self.ledger.tokens.len() < self.config.limits.tokens {
             return true;
         }

@@ -12,17 +12,15 @@ use crate::pattern::{Index, Ri, glob};
 pub(crate) struct Rules {
     pub(super) roles: Vec<String>,
     levels: Index<Access>,
-    patterns: Vec<String>,
     mount_points: Vec<String>,
 }
 
 impl Rules {
     pub(super) fn new<'a>(names: Vec<String>, roles: impl IntoIterator<Item = &'a Role>) -> Self {
-        let mut rules = Self { roles: names, levels: Index::default(), patterns: Vec::new(), mount_points: Vec::new() };
+        let mut rules = Self { roles: names, levels: Index::default(), mount_points: Vec::new() };
         for role in roles {
             rules.mount_points.extend_from_slice(&role.mount_points);
             for (level, pattern) in &role.access {
-                rules.patterns.push(pattern.clone());
                 Ri::parse(pattern).into_iter().for_each(|ri| rules.levels.insert(ri, *level));
             }
         }
@@ -134,10 +132,9 @@ impl Rights {
 
     /// False if it is certain that nothing at or below `path` is granted.
     pub(crate) fn may_reach(&self, path: &str) -> bool {
-        let reaches = |pattern: &String| Ri::parse(pattern).is_ok_and(|ri| !ri.paths_below(path).is_empty());
         let mut in_scope =
             self.parts.iter().filter(|part| part.scope.as_ref().is_none_or(|scope| (scope.may_reach)(path)));
-        in_scope.any(|part| part.rules().is_none_or(|rules| rules.patterns.iter().any(reaches)))
+        in_scope.any(|part| part.rules().is_none_or(|rules| rules.levels.reaches(path)))
     }
 
     /// Every user can find the broker and keep a session alive.

@@ -57,7 +57,7 @@ impl Authenticator {
             true => Change::DefaultAdmin(Some(password_hash)),
             false => Change::User(name.clone(), Some(UserRecord { password_hash, ..self.stored_user(&name)? })),
         });
-        self.drop_orphaned_sessions();
+        self.drop_orphaned_sessions_of(&name);
         Ok(name)
     }
 
@@ -68,7 +68,7 @@ impl Authenticator {
         }
         self.stored_user(name)?;
         self.ledger.withdraw(Change::User(name.into(), None));
-        self.drop_orphaned_sessions();
+        self.drop_orphaned_sessions_of(name);
         Ok(())
     }
 

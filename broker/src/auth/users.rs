@@ -140,8 +140,16 @@ impl Authenticator {
 
     /// So that they stay gone if the user comes back with the same password.
     pub(crate) fn drop_orphaned_sessions(&mut self) {
-        let orphans: Vec<_> =
-            self.ledger.sessions.keys().filter(|hash| self.check_session(hash).is_err()).copied().collect();
+        self.drop_orphans(self.ledger.sessions.keys().copied().collect());
+    }
+
+    pub(super) fn drop_orphaned_sessions_of(&mut self, user: &str) {
+        let held = self.ledger.sessions_by_user.get(user).into_iter().flatten();
+        self.drop_orphans(held.map(|&(_, hash)| hash).collect());
+    }
+
+    fn drop_orphans(&mut self, mut orphans: Vec<Sha256>) {
+        orphans.retain(|hash| self.check_session(hash).is_err());
         orphans.into_iter().for_each(|hash| self.ledger.withdraw(Change::Session(hash, None)));
     }
 

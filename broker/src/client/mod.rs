@@ -13,5 +13,5 @@ mod tests;
 
 pub(crate) use self::call::{Call, Failure, Signal, refusal_of_request};
 pub(crate) use self::framed::{Receiver, Sender, split};
-pub(crate) use self::session::Client;
-pub(crate) use self::tab::Tab;
+pub(crate) use self::session::{Client, result_of};
+pub(crate) use self::tab::{Held, Tab};

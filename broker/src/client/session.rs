@@ -6,18 +6,19 @@ use std::time::Duration;
 
 use shvhub_chainpack::{Raw, Value};
 use shvhub_protocol::framing::serial;
-use shvhub_protocol::{Body, Message, RESET_SESSION};
+use shvhub_protocol::{Body, Header, Message, RESET_SESSION};
 use tokio::io::AsyncWriteExt;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::call::{Call, Failure, Signal, refusal_of_request};
 use super::framed::{Receiver, Sender, split};
-use super::tab::Tab;
+use super::tab::{Held, Tab};
 use crate::router::Origin;
 use crate::server::{self, Gate, Stream};
 use crate::url::{Address, ConnectUrl, Framing};
 
 const LARGEST_MESSAGE: usize = 256 << 20;
+const LARGE_RESULT: usize = 32 * 1024;
 
 pub(crate) struct Client {
     receiver: Receiver,
@@ -32,6 +33,23 @@ pub(crate) struct Client {
 
 fn session_ended() -> io::Error {
     io::Error::new(ErrorKind::ConnectionReset, "the broker ended the session")
+}
+
+/// Whether it starts like the usual response with a result.
+fn is_result_for(payload: &[u8], request_id: i64) -> bool {
+    const IMAP_WITH_KEY_2: &[u8] = &[0x8a, 0x42];
+    let mut header = Header::default();
+    let has_result = header.read(payload).is_ok_and(|body| body.starts_with(IMAP_WITH_KEY_2));
+    has_result && header.request_id == Some(request_id) && payload.len() > LARGE_RESULT
+}
+
+/// For what [`Client::call_for_response`] has returned.
+pub(crate) fn result_of(response: &[u8]) -> Result<Raw<'_>, Failure> {
+    match Message::parse(response).map_err(io::Error::other)?.body {
+        Body::Response(result) => Ok(result),
+        Body::Error(error) => Err(error.into()),
+        _ => Err(io::Error::other("the response has no result").into()),
+    }
 }
 
 impl Client {
@@ -91,11 +109,11 @@ impl Client {
     }
 
     pub(crate) async fn call(&mut self, call: Call) -> Result<Value, Failure> {
-        self.call_with(call, |result| result.decode()).await?.map_err(Failure::Unreadable)
+        result_of(&self.call_for_response(call).await?)?.decode().map_err(Failure::Unreadable)
     }
 
-    /// For a result that could be too large as a tree.
-    pub(crate) async fn call_with<T>(&mut self, call: Call, convert: impl FnOnce(Raw<'_>) -> T) -> Result<T, Failure> {
+    /// Returns the payload of the response, for a result that could be too large as a tree.
+    pub(crate) async fn call_for_response(&mut self, call: Call) -> Result<Held, Failure> {
         self.last_request_id += 1;
         // A broker that opens its port just now sends a reset, and still answers `hello`.
         let outlasts_reset = call.is_hello();
@@ -107,10 +125,14 @@ impl Client {
             if *payload == *RESET_SESSION && !outlasts_reset {
                 return Err(session_ended().into());
             }
+            // Looking through a large result takes long, and is left to whoever wants it.
+            if is_result_for(&payload, self.last_request_id) {
+                return Ok(payload);
+            }
             let Ok(message) = Message::parse(&payload) else { continue };
             let is_about_the_call = message.header.request_id == Some(self.last_request_id);
             match message.body {
-                Body::Response(result) if is_about_the_call => return Ok(convert(result)),
+                Body::Response(_) if is_about_the_call => return Ok(payload),
                 Body::Error(error) if is_about_the_call => return Err(error.into()),
                 Body::Delay(_) if is_about_the_call => deadline = Instant::now() + self.patience,
                 _ => self.on_unasked(&message).await?,

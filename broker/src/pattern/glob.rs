@@ -1,12 +1,18 @@
 //! Shell wildcards within one name: `*`, `?` and `[...]`.
 
+use super::Effort;
+
 pub(crate) const WILDCARDS: [char; 3] = ['*', '?', '['];
 
-/// Takes time proportional to the product of the two lengths at worst: only the latest `*` is ever
-/// retried.
-pub(crate) fn matches(mut pattern: &str, mut text: &str) -> bool {
+pub(crate) fn matches(pattern: &str, text: &str) -> bool {
+    matches_within(pattern, text, &mut Effort::unlimited())
+}
+
+/// False also when the effort is used up. Only the latest `*` is ever retried.
+pub(super) fn matches_within(mut pattern: &str, mut text: &str, effort: &mut Effort) -> bool {
     let mut retry = None;
-    loop {
+    while !effort.is_used_up() {
+        effort.spend(1);
         if let Some(after_star) = pattern.strip_prefix('*') {
             if after_star.is_empty() {
                 return true;
@@ -17,7 +23,7 @@ pub(crate) fn matches(mut pattern: &str, mut text: &str) -> bool {
         }
         let mut rest = text.chars();
         let Some(next) = rest.next() else { return pattern.is_empty() };
-        if let Some(after) = step(pattern, next) {
+        if let Some(after) = step(pattern, next, effort) {
             (pattern, text) = (after, rest.as_str());
         } else if let Some((after_star, from)) = retry {
             let mut swallowed = from.chars();
@@ -28,16 +34,21 @@ pub(crate) fn matches(mut pattern: &str, mut text: &str) -> bool {
             return false;
         }
     }
+    false
 }
 
 /// The rest of the pattern, if its first element matches `c`.
-fn step(pattern: &str, c: char) -> Option<&str> {
+fn step<'p>(pattern: &'p str, c: char, effort: &mut Effort) -> Option<&'p str> {
     let mut rest = pattern.chars();
     let first = rest.next()?;
-    match (first == '[').then(|| class(rest.as_str(), c)).flatten() {
-        Some((listed, after)) => listed.then_some(after),
-        None => (first == '?' || first == c).then_some(rest.as_str()),
+    if first == '[' {
+        let class = class(rest.as_str(), c);
+        effort.spend(pattern.len() - class.map_or(0, |(_, after)| after.len()));
+        if let Some((listed, after)) = class {
+            return listed.then_some(after);
+        }
     }
+    (first == '?' || first == c).then_some(rest.as_str())
 }
 
 /// Whether the class that starts here takes `c`, and what follows it. `None` if it is never closed,

@@ -11,10 +11,13 @@ use hashbrown::HashTable;
 use slab::Slab;
 use smallvec::SmallVec;
 
-use super::{Ri, glob, segments};
+use super::outline::prefix_of;
+use super::{Effort, Ri, glob, segments};
 
 /// Also stands for no node, as it is nobody's child.
 const ROOT: u32 = 0;
+/// What it costs to look at a node, which is mostly a miss of the processor's cache.
+const STEPS_PER_NODE: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 enum Kind {
@@ -38,6 +41,7 @@ struct Node<T> {
     prefix_lengths: u64,
     any_depth: u32,
     end_of_path: u32,
+    /// Both are sorted, so that one of thousands is soon found and removed.
     globs: Vec<u32>,
     values: Vec<T>,
 }
@@ -68,8 +72,19 @@ type States = SmallVec<[u32; 16]>;
 
 pub(crate) struct Index<T> {
     nodes: Slab<Node<T>>,
-    by_key: HashTable<u32>,
+    by_key: HashTable<Entry>,
     hasher: RandomState,
+}
+
+/// The hash is kept, as a table of a million nodes could not grow in time if it had to look at each.
+struct Entry {
+    id: u32,
+    hash: u32,
+}
+
+/// The table uses both ends of a hash.
+fn widen(hash: u32) -> u64 {
+    u64::from(hash) << 32 | u64::from(hash)
 }
 
 impl<T> Default for Index<T> {
@@ -82,12 +97,10 @@ impl<T> Default for Index<T> {
 
 fn steps(ri: Ri<'_>) -> Vec<(&str, Kind)> {
     let mut steps = Vec::new();
-    let add_name = |steps: &mut Vec<_>, name| match str::find(name, glob::WILDCARDS) {
+    let add_name = |steps: &mut Vec<_>, name| match prefix_of(name) {
         None => steps.push((name, Kind::Literal)),
-        Some(0) => steps.push((name, Kind::Glob)),
-        Some(wildcard) => {
-            steps.extend([(&name[..name.floor_char_boundary(wildcard.min(63))], Kind::Prefix), (name, Kind::Glob)])
-        }
+        Some("") => steps.push((name, Kind::Glob)),
+        Some(prefix) => steps.extend([(prefix, Kind::Prefix), (name, Kind::Glob)]),
     };
     for name in segments(ri.path) {
         match name {
@@ -101,7 +114,18 @@ fn steps(ri: Ri<'_>) -> Vec<(&str, Kind)> {
     steps
 }
 
-impl<T: PartialEq> Index<T> {
+fn insert_sorted<T: Ord>(items: &mut Vec<T>, item: T) {
+    let place = items.partition_point(|other| *other <= item);
+    items.insert(place, item);
+}
+
+fn remove_sorted<T: Ord>(items: &mut Vec<T>, item: &T) {
+    if let Ok(place) = items.binary_search(item) {
+        items.remove(place);
+    }
+}
+
+impl<T: Ord> Index<T> {
     /// How many nodes the patterns take.
     #[cfg(any(test, feature = "fuzzing"))]
     pub(crate) fn size(&self) -> usize {
@@ -112,7 +136,7 @@ impl<T: PartialEq> Index<T> {
         let leaf = steps(ri).into_iter().fold(ROOT, |parent, (label, kind)| {
             self.child(parent, kind, label.as_bytes()).unwrap_or_else(|| self.add_child(parent, label, kind))
         });
-        self.nodes[leaf as usize].values.push(value);
+        insert_sorted(&mut self.nodes[leaf as usize].values, value);
     }
 
     /// Undoes one `insert`.
@@ -120,20 +144,17 @@ impl<T: PartialEq> Index<T> {
         let leaf =
             steps(ri).into_iter().try_fold(ROOT, |parent, (label, kind)| self.child(parent, kind, label.as_bytes()));
         let Some(mut at) = leaf else { return };
-        let values = &mut self.nodes[at as usize].values;
-        if let Some(position) = values.iter().position(|known| known == value) {
-            values.swap_remove(position);
-        }
+        remove_sorted(&mut self.nodes[at as usize].values, value);
         while at != ROOT && self.node(at).values.is_empty() && self.node(at).children == 0 {
             let node = self.nodes.remove(at as usize);
-            if let Ok(entry) = self.by_key.find_entry(self.hasher.hash_one(node.key()), |&id| id == at) {
+            if let Ok(entry) = self.by_key.find_entry(widen(self.hash(node.key())), |entry| entry.id == at) {
                 entry.remove();
             }
             let parent = &mut self.nodes[node.parent as usize];
             parent.children -= 1;
             match node.kind {
                 Kind::Literal | Kind::Prefix => {}
-                Kind::Glob => parent.globs.retain(|&id| id != at),
+                Kind::Glob => remove_sorted(&mut parent.globs, &at),
                 Kind::AnyDepth => parent.any_depth = ROOT,
                 Kind::EndOfPath => parent.end_of_path = ROOT,
             }
@@ -143,31 +164,51 @@ impl<T: PartialEq> Index<T> {
 
     /// Visits the value of every pattern that matches. `names` is the method, then any signal.
     #[inline]
-    pub(crate) fn matches(&self, path: &str, names: &[&str], mut visit: impl FnMut(&T)) {
-        let (mut first, mut second) = (States::new(), States::new());
-        let (mut current, mut next) = (&mut first, &mut second);
-        self.enter(ROOT, current);
+    pub(crate) fn matches(&self, path: &str, names: &[&str], visit: impl FnMut(&T)) {
+        self.matches_within(path, names, &mut Effort::unlimited(), visit);
+    }
+
+    /// The same, but some patterns may be missed when the effort is used up.
+    #[inline]
+    pub(crate) fn matches_within(&self, path: &str, names: &[&str], effort: &mut Effort, mut visit: impl FnMut(&T)) {
+        let mut current = self.walk(path, effort);
+        current.iter_mut().for_each(|id| *id = self.node(*id).end_of_path);
+        current.retain(|id| *id != ROOT);
+        for name in names {
+            let mut next = States::new();
+            current.iter().for_each(|&id| self.step(id, name, effort, &mut next));
+            current = next;
+        }
+        current.iter().for_each(|&id| self.node(id).values.iter().for_each(&mut visit));
+    }
+
+    /// Whether any pattern can match this path, or one below it.
+    pub(crate) fn reaches(&self, path: &str) -> bool {
+        self.walk(path, &mut Effort::unlimited()).iter().any(|&id| self.node(id).children > 0)
+    }
+
+    /// The nodes that the path leads to.
+    fn walk(&self, path: &str, effort: &mut Effort) -> States {
+        let (mut current, mut next) = (States::new(), States::new());
+        self.enter(ROOT, &mut current);
         for segment in segments(path) {
-            next.clear();
-            for &id in current.iter() {
+            if current.is_empty() || effort.is_used_up() {
+                return States::new();
+            }
+            for &id in &current {
                 if self.node(id).kind == Kind::AnyDepth {
                     next.push(id);
                 }
-                self.step(id, segment, next);
+                self.step(id, segment, effort, &mut next);
             }
             if next.len() > 1 {
                 next.sort_unstable();
                 next.dedup();
             }
             std::mem::swap(&mut current, &mut next);
-        }
-        current.iter_mut().for_each(|id| *id = self.node(*id).end_of_path);
-        for name in names {
             next.clear();
-            current.iter().filter(|&&id| id != ROOT).for_each(|&id| self.step(id, name, next));
-            std::mem::swap(&mut current, &mut next);
         }
-        current.iter().for_each(|&id| self.node(id).values.iter().for_each(&mut visit));
+        current
     }
 
     #[inline]
@@ -175,29 +216,36 @@ impl<T: PartialEq> Index<T> {
         &self.nodes[id as usize]
     }
 
-    #[inline(always)]
-    fn step(&self, from: u32, name: &str, into: &mut States) {
+    fn step(&self, from: u32, name: &str, effort: &mut Effort, into: &mut States) {
+        if effort.is_used_up() {
+            return;
+        }
         let node = self.node(from);
+        effort.spend(STEPS_PER_NODE * (1 + node.prefix_lengths.count_ones() as usize) + name.len() / 16);
         if node.literal_lengths >> (name.len() % 64) & 1 != 0
             && let Some(id) = self.child(from, Kind::Literal, name.as_bytes())
         {
             self.enter(id, into);
         }
-        self.enter_globs(node, name, into);
+        self.enter_globs(node, name, effort, into);
         let mut lengths = node.prefix_lengths;
         while let Some(prefix) = name.as_bytes().get(..lengths.trailing_zeros() as usize).filter(|_| lengths != 0) {
-            self.child(from, Kind::Prefix, prefix)
-                .into_iter()
-                .for_each(|id| self.enter_globs(self.node(id), name, into));
+            if let Some(id) = self.child(from, Kind::Prefix, prefix) {
+                self.enter_globs(self.node(id), name, effort, into);
+            }
             lengths &= lengths - 1;
         }
     }
 
-    #[inline(always)]
-    fn enter_globs(&self, parent: &Node<T>, name: &str, into: &mut States) {
+    #[inline]
+    fn enter_globs(&self, parent: &Node<T>, name: &str, effort: &mut Effort, into: &mut States) {
         for &id in &parent.globs {
+            if effort.is_used_up() {
+                return;
+            }
+            effort.spend(STEPS_PER_NODE);
             let label = &*self.node(id).label;
-            if label == "*" || glob::matches(label, name) {
+            if label == "*" || glob::matches_within(label, name, effort) {
                 self.enter(id, into);
             }
         }
@@ -214,19 +262,24 @@ impl<T: PartialEq> Index<T> {
 
     fn child(&self, parent: u32, kind: Kind, label: &[u8]) -> Option<u32> {
         let key = (parent, kind, label);
-        self.by_key.find(self.hasher.hash_one(key), |&id| self.node(id).key() == key).copied()
+        self.by_key.find(widen(self.hash(key)), |entry| self.node(entry.id).key() == key).map(|entry| entry.id)
+    }
+
+    #[inline]
+    fn hash(&self, key: (u32, Kind, &[u8])) -> u32 {
+        self.hasher.hash_one(key) as u32
     }
 
     fn add_child(&mut self, parent: u32, label: &str, kind: Kind) -> u32 {
         let id = self.nodes.insert(Node::new(parent, label, kind)) as u32;
-        let hash = |&id: &u32| self.hasher.hash_one(self.nodes[id as usize].key());
-        self.by_key.insert_unique(hash(&id), id, hash);
+        let hash = self.hash(self.node(id).key());
+        self.by_key.insert_unique(widen(hash), Entry { id, hash }, |entry| widen(entry.hash));
         let parent = &mut self.nodes[parent as usize];
         parent.children += 1;
         match kind {
             Kind::Literal => parent.literal_lengths |= 1 << (label.len() % 64),
             Kind::Prefix => parent.prefix_lengths |= 1 << label.len(),
-            Kind::Glob => parent.globs.push(id),
+            Kind::Glob => insert_sorted(&mut parent.globs, id),
             Kind::AnyDepth => parent.any_depth = id,
             Kind::EndOfPath => parent.end_of_path = id,
         }

@@ -1,10 +1,15 @@
 //! Resource identifiers (SHV "RPC RI"): patterns over `PATH:METHOD` and `PATH:METHOD:SIGNAL`.
 
+mod effort;
 pub(crate) mod glob;
 mod index;
+mod outline;
 mod relative;
 
-pub(crate) use index::Index;
+use std::ops::Range;
+
+pub(crate) use self::effort::Effort;
+pub(crate) use self::index::Index;
 
 /// Each costs the index a node, and no real tree is this deep.
 const MAX_SEGMENTS: usize = 32;
@@ -28,6 +33,15 @@ pub(crate) fn join(base: &str, rest: &str) -> String {
 pub(crate) fn below<'a>(base: &str, path: &'a str) -> Option<&'a str> {
     let rest = path.strip_prefix(base)?;
     if rest.is_empty() || base.is_empty() { Some(rest) } else { rest.strip_prefix('/') }
+}
+
+/// The paths above, at and below `path`, as ranges of a sorted table, in order.
+pub(crate) fn lineage(path: &str) -> impl Iterator<Item = Range<String>> {
+    let ends = path.match_indices('/').map(|(slash, _)| slash).chain([path.len()]);
+    let at_or_above = [0].into_iter().chain(ends).map(|end| path[..end].into()..format!("{}\0", &path[..end]));
+    // `0` is the character after `/`, and the root has everything below it.
+    let below = if path.is_empty() { "\0".into()..char::MAX.into() } else { format!("{path}/")..format!("{path}0") };
+    at_or_above.skip(path.is_empty().into()).chain([below])
 }
 
 /// A pattern, split into its fields.

@@ -1,10 +1,15 @@
 //! What a subscription means for a broker that is mounted somewhere.
 
-use super::{Ri, glob, segments};
+use super::{Effort, Ri, glob, segments};
+
+/// Far more than any usual pattern takes for any usual mount point.
+const STEPS: usize = 4096;
 
 impl Ri<'_> {
-    /// The path patterns that match `rest` exactly when this one matches `mount_point/rest`.
+    /// The path patterns that match `rest` exactly when this one matches `mount_point/rest`. If it
+    /// takes too long to find those, this gives the pattern that matches everything.
     pub(crate) fn paths_below(&self, mount_point: &str) -> Vec<String> {
+        let mut effort = Effort::new(STEPS);
         let mut parts: Vec<_> = segments(self.path).collect();
         parts.dedup_by(|a, b| *a == "**" && *b == "**");
         let is_any_depth = |at: usize| parts.get(at) == Some(&"**");
@@ -15,7 +20,11 @@ impl Ri<'_> {
             for at in reached {
                 next.extend(is_any_depth(at).then_some(at));
                 let at = at + usize::from(is_any_depth(at));
-                next.extend(parts.get(at).is_some_and(|part| glob::matches(part, name)).then_some(at + 1));
+                let is_match = parts.get(at).is_some_and(|part| glob::matches_within(part, name, &mut effort));
+                next.extend(is_match.then_some(at + 1));
+            }
+            if effort.is_used_up() {
+                return vec!["**".into()];
             }
             next.sort_unstable();
             next.dedup();

@@ -81,9 +81,9 @@ pub fn fuzz_router(script: &[(u8, u8, &[u8])]) {
                 let length = frame.len();
                 frame.resize(serial::max_frame_size(length), 0);
                 let size = if is_line { serial::frame_in_place } else { block::frame_in_place }(&mut frame, length);
-                router.receive(link, &frame[..size.unwrap()], now);
+                router.receive_all(link, &frame[..size.unwrap()], now);
             }
-            6 => router.receive(link, bytes, now),
+            6 => router.receive_all(link, bytes, now),
             7 => router.closed(link, "", now),
             8 => {
                 now.monotonic += Duration::from_millis(u64::from(choice).pow(2) * 4);
@@ -94,6 +94,7 @@ pub fn fuzz_router(script: &[(u8, u8, &[u8])]) {
             }
             _ => router.written(link, router.first_output(link).len().min(usize::from(choice) * 8), now),
         }
+        router.finish_chores(now);
         while let Some(action) = router.next_action() {
             saving |= matches!(action, Action::Save(_));
         }
@@ -101,5 +102,6 @@ pub fn fuzz_router(script: &[(u8, u8, &[u8])]) {
         router.check_invariants();
     }
     links.into_iter().for_each(|link| router.closed(link, "", now));
+    router.finish_chores(now);
     router.check_invariants();
 }

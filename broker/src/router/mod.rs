@@ -7,7 +7,8 @@
 //! 2. Carry out each [`Router::next_action`].
 //! 3. For each link in [`Router::take_with_new_output`], write [`Router::output`] and report that
 //!    with [`Router::written`].
-//! 4. Wait for input, room to write, or [`Router::next_deadline`].
+//! 4. While it [has chores](Router::has_chores), let it do some. Otherwise wait for input, room to
+//!    write, or [`Router::next_deadline`].
 //!
 //! All state is in `tables`. The work is done in `session`, `traffic`, `chain` and `nodes`, by
 //! functions that are lent the tables that they need. These four never call one another, and only

@@ -15,6 +15,8 @@ pub(super) struct CatchUp {
     noticed_at: Instant,
     grace_ends: Instant,
     looks_left: usize,
+    /// Once the looks are done, how many busy links have yet to be read.
+    readers_left: Option<usize>,
 }
 
 impl CatchUp {
@@ -22,7 +24,8 @@ impl CatchUp {
         let lateness = now - deadline;
         let grace = if lateness >= HELD_UP { lateness.min(LONGEST_GRACE) } else { Duration::ZERO };
         // The first look after a stop can be interrupted, and find nothing.
-        Self { noticed_at: now, grace_ends: now + grace, looks_left: 2 + connections / SOCKETS_PER_LOOK }
+        let looks_left = 2 + connections / SOCKETS_PER_LOOK;
+        Self { noticed_at: now, grace_ends: now + grace, looks_left, readers_left: None }
     }
 
     /// Whether the runtime has to look for input once more, without waiting for any.
@@ -36,8 +39,15 @@ impl CatchUp {
         self.grace_ends
     }
 
-    /// The time up to which all input has been read, once it has.
-    pub(super) fn outcome(&self, now: Instant) -> Option<Instant> {
-        (self.looks_left == 0 && now >= self.grace_ends).then_some(self.noticed_at)
+    pub(super) fn note_busy_link_read(&mut self) {
+        self.readers_left = self.readers_left.map(|left| left.saturating_sub(1));
+    }
+
+    /// The time up to which all input has been read, once it has. `busy_links` wait for their turns.
+    pub(super) fn outcome(&mut self, now: Instant, busy_links: usize) -> Option<Instant> {
+        if self.looks_left > 0 || now < self.grace_ends {
+            return None;
+        }
+        (*self.readers_left.get_or_insert(busy_links) == 0).then_some(self.noticed_at)
     }
 }

@@ -1,29 +1,27 @@
 //! The one task that owns the router and every stream.
 //!
-//! It works in rounds. A round reads every link that sends little, and one of those that send much.
-//! Output is written after that, so many messages share one system call.
+//! It works in rounds. A round reads every link that sends little, and does one piece of the backlog
+//! and of the router's chores. Output is written after that, so many messages share one system call.
 
 use std::future::poll_fn;
-use std::io::{self, IoSlice};
+use std::io;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use slotmap::SecondaryMap;
-use smallvec::SmallVec;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::mpsc;
 use tokio::task::{JoinHandle, coop, spawn_blocking, yield_now};
 use tokio::time::{Sleep, timeout};
 
-use super::backlog::{Backlog, SHARE};
+use super::backlog::{Backlog, Job, SHARE};
 use super::catch_up::CatchUp;
 use super::clock::now;
+use super::connection::{Connection, Outcome};
 use super::event::Event;
 use super::ports::PortCommand;
 use super::ready::ReadyList;
-use super::stream::Stream;
 use crate::router::{Action, LinkId, Now, Origin, Router};
 use crate::store::Store;
 
@@ -31,17 +29,13 @@ use crate::store::Store;
 const LARGE_SHARE: usize = 256 * 1024;
 /// In a long round, output is written whenever this much input has been routed.
 const INPUT_BETWEEN_WRITES: usize = 128 * 1024;
-/// How many pieces of a queue one system call is given.
-const SLICES_PER_WRITE: usize = 64;
+/// When one turn gives more links than this something to send, they are written over several rounds.
+const CROWD: usize = 512;
+const CHORE_TIME: Duration = Duration::from_millis(1);
 const EVENTS_PER_ROUND: usize = 64;
 /// At the end, the broker waits for so many writes of the state, each for this long.
 const LAST_WRITES: usize = 2;
 const LAST_WRITE_TIME: Duration = Duration::from_secs(5);
-
-struct Connection {
-    stream: Box<dyn Stream>,
-    waker: Waker,
-}
 
 pub(super) struct Hub {
     router: Router,
@@ -103,15 +97,19 @@ impl Hub {
         loop {
             poll_fn(|context| self.poll_for_work(context, &mut events, must_not_wait)).await;
             let busy = events.len() == EVENTS_PER_ROUND;
+            let with_output = self.router.count_with_new_output();
             for event in events.drain(..) {
                 if !self.on_event(event) {
                     self.flush(now());
                     return self.finish_saving().await;
                 }
             }
+            self.postpone_crowd(with_output);
             std::mem::swap(&mut round, &mut self.ready);
             self.run_round(&mut round);
-            must_not_wait = self.catch_up.as_mut().is_some_and(CatchUp::take_look) || !self.backlog.is_empty();
+            must_not_wait = self.catch_up.as_mut().is_some_and(CatchUp::take_look)
+                || !self.backlog.is_empty()
+                || self.router.has_chores();
             if busy || must_not_wait || !self.ready.is_empty() || !self.woken.is_empty() {
                 // Lets the runtime look for other links that have become ready.
                 yield_now().await;
@@ -163,7 +161,7 @@ impl Hub {
                 let id = self.router.open(origin, now());
                 // The link that this one displaced may have had the same slot.
                 self.carry_out_actions();
-                self.connections.insert(id, Connection { stream, waker: self.woken.waker(id) });
+                self.connections.insert(id, Connection::new(id, stream, self.woken.waker(id)));
                 self.ready.push(id);
             }
             Event::OutOfDescriptors => self.router.make_room(now()),
@@ -178,7 +176,7 @@ impl Hub {
                 let untrusted = self
                     .connections
                     .iter_mut()
-                    .filter_map(|(id, open)| (!open.stream.is_still_trusted()).then_some(id));
+                    .filter_map(|(id, open)| (!open.stream().is_still_trusted()).then_some(id));
                 for id in Vec::from_iter(untrusted) {
                     self.drop_connection(id, Some(io::Error::other("its certificate is no longer trusted")), now());
                 }
@@ -209,35 +207,68 @@ impl Hub {
                 self.give_turn(id, &mut unwritten);
             }
         }
-        if unwritten > 0 && !self.backlog.is_empty() {
+        if unwritten > 0 && (!self.backlog.is_empty() || self.router.has_chores()) {
             self.flush(now());
         }
-        while let Some(id) = self.backlog.next() {
-            self.give_turn(id, &mut unwritten);
-            // Before a deadline is acted on, every link is read.
-            if self.catch_up.is_none() {
-                break;
+        match self.backlog.next() {
+            Some(Job::Read(id)) => {
+                self.give_turn(id, &mut unwritten);
+                self.catch_up.iter_mut().for_each(CatchUp::note_busy_link_read);
             }
+            Some(Job::Write(links)) => self.to_write.extend(links),
+            None => {}
         }
-        let time = now();
+
+        let (time, with_output) = (now(), self.router.count_with_new_output());
         self.mind_deadlines(time);
+        while self.router.has_chores() && time.monotonic.elapsed() < CHORE_TIME {
+            self.router.do_chores(time);
+        }
+        self.postpone_crowd(with_output);
         self.flush(time);
     }
 
     fn give_turn(&mut self, id: LinkId, unwritten: &mut usize) {
-        let count = self.read(id);
-        self.backlog.note_turn(id, count);
+        let share = if self.router.partial_input(id) >= SHARE { LARGE_SHARE } else { self.backlog.share_of(id) };
+        let with_output = self.router.count_with_new_output();
+        let Some(connection) = self.connections.get_mut(id) else { return };
+        let (turn, outcome) = connection.take_turn(&mut self.router, &mut self.buffer[..share]);
+        self.backlog.note_turn(id, turn);
+        match outcome {
+            Outcome::Drained => {}
+            Outcome::HasMore => self.ready.push(id),
+            Outcome::Ended(error) => {
+                // A peer may close its sending half and still wait for the answers.
+                connection.write(&mut self.router, &mut self.buffer, now());
+                self.drop_connection(id, error, now());
+            }
+        }
+        self.postpone_crowd(with_output);
+
         // It may be able to take more, and reading can leave TLS or WebSocket with bytes to write.
         self.to_write.push(id);
-        *unwritten += count;
+        *unwritten += turn.bytes_read;
         if *unwritten >= INPUT_BETWEEN_WRITES {
             self.flush(now());
             *unwritten = 0;
         }
     }
 
+    /// `before` is how many links had new output before the work that may have given a crowd some.
+    fn postpone_crowd(&mut self, before: usize) {
+        if self.router.count_with_new_output() <= before + CROWD {
+            return;
+        }
+        let first_of_crowd = self.to_write.len() + before;
+        self.router.take_with_new_output(&mut self.to_write);
+        for link in self.to_write.split_off(first_of_crowd.min(self.to_write.len())) {
+            self.backlog.postpone_write(link);
+        }
+    }
+
     fn mind_deadlines(&mut self, time: Now) {
-        if let Some(read_up_to) = self.catch_up.as_ref().and_then(|catch_up| catch_up.outcome(time.monotonic)) {
+        let busy_links = self.backlog.count_readers();
+        if let Some(read_up_to) = self.catch_up.as_mut().and_then(|it| it.outcome(time.monotonic, busy_links)) {
             self.catch_up = None;
             self.router.tick(read_up_to, time);
         }
@@ -248,40 +279,6 @@ impl Hub {
         }
     }
 
-    /// The read after a short one mostly costs no system call, and is what asks for a wake-up.
-    fn read(&mut self, id: LinkId) -> usize {
-        let share = if self.router.partial_input(id) >= SHARE { LARGE_SHARE } else { self.backlog.share_of(id) };
-        let mut total = 0;
-        // Bounded in count too, since a stream may give a few bytes at a time.
-        for _ in 0..64 {
-            if total == share {
-                break;
-            }
-            let Some(connection) = self.connections.get_mut(id) else { return total };
-            connection.stream.limit_messages(self.router.message_limit(id));
-            let mut buffer = ReadBuf::new(&mut self.buffer[total..share]);
-            let polled =
-                Pin::new(&mut connection.stream).poll_read(&mut Context::from_waker(&connection.waker), &mut buffer);
-            self.router.held_by_transport(id, connection.stream.held());
-            match polled {
-                Poll::Pending => return total,
-                Poll::Ready(Ok(())) if !buffer.filled().is_empty() => {
-                    total += buffer.filled().len();
-                    // The time after the read, since the program may have been stopped just before it.
-                    self.router.receive(id, buffer.filled(), now());
-                }
-                Poll::Ready(ended) => {
-                    // A peer may close its sending half and still wait for the answers.
-                    self.flush(now());
-                    self.drop_connection(id, ended.err(), now());
-                    return total;
-                }
-            }
-        }
-        self.ready.push(id);
-        total
-    }
-
     /// Writing can end a link, which makes more to write for others.
     fn flush(&mut self, time: Now) {
         loop {
@@ -290,46 +287,14 @@ impl Hub {
             if self.to_write.is_empty() {
                 return;
             }
-            let mut links = std::mem::take(&mut self.to_write);
-            for id in links.drain(..) {
-                if let Err(error) = self.write(id, time) {
-                    self.read_last_input(id, time);
-                    self.drop_connection(id, Some(error), time);
+            for id in self.to_write.drain(..) {
+                if let Some(connection) = self.connections.get_mut(id)
+                    && !connection.write(&mut self.router, &mut self.buffer, time)
+                {
+                    self.ready.push(id);
                 }
             }
-            self.to_write = links;
         }
-    }
-
-    fn write(&mut self, id: LinkId, time: Now) -> io::Result<()> {
-        let Some(connection) = self.connections.get_mut(id) else { return Ok(()) };
-        let mut context = Context::from_waker(&connection.waker);
-        loop {
-            let slices: SmallVec<[_; 8]> = self.router.output(id).take(SLICES_PER_WRITE).map(IoSlice::new).collect();
-            let stream = Pin::new(&mut connection.stream);
-            let polled = match &slices[..] {
-                [] => break,
-                [only] => stream.poll_write(&mut context, only),
-                several => stream.poll_write_vectored(&mut context, several),
-            };
-            drop(slices);
-            match polled? {
-                Poll::Ready(0) => return Err(io::ErrorKind::WriteZero.into()),
-                Poll::Ready(count) => self.router.written(id, count, time),
-                Poll::Pending => return Ok(()),
-            }
-        }
-        // TLS and WebSocket keep what the socket has not taken yet.
-        let _ = Pin::new(&mut connection.stream).poll_flush(&mut context)?;
-        Ok(())
-    }
-
-    /// A peer that has left may have sent messages that still wait for their turn.
-    fn read_last_input(&mut self, id: LinkId, time: Now) {
-        let Some(connection) = self.connections.get_mut(id) else { return };
-        let mut buffer = ReadBuf::new(&mut self.buffer);
-        let _ = Pin::new(&mut connection.stream).poll_read(&mut Context::from_waker(&connection.waker), &mut buffer);
-        self.router.receive(id, buffer.filled(), time);
     }
 
     fn drop_connection(&mut self, id: LinkId, error: Option<io::Error>, time: Now) {
@@ -341,16 +306,14 @@ impl Hub {
         while let Some(action) = self.router.next_action() {
             match action {
                 Action::Close(id, last_bytes) => {
-                    if let Some(Connection { mut stream, .. }) = self.connections.remove(id) {
-                        let context = &mut Context::from_waker(Waker::noop());
-                        if !last_bytes.is_empty() {
-                            let _ = Pin::new(&mut stream).poll_write(context, &last_bytes);
-                        }
-                        let _ = Pin::new(&mut stream).poll_shutdown(context);
+                    if let Some(connection) = self.connections.remove(id) {
+                        connection.close(&last_bytes);
                     }
                 }
                 Action::DiscardOutput(id) => {
-                    self.connections.get(id).into_iter().for_each(|open| open.stream.discard_output())
+                    if let Some(connection) = self.connections.get_mut(id) {
+                        connection.stream().discard_output();
+                    }
                 }
                 Action::Reload => drop(self.reloads.send(())),
                 Action::Port(request) => drop(self.ports.send(PortCommand::Request(request))),

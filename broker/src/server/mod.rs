@@ -4,6 +4,7 @@ mod backlog;
 mod catch_up;
 mod clock;
 mod connect;
+mod connection;
 mod dial;
 mod edge;
 mod event;

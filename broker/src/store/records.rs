@@ -19,7 +19,7 @@ pub(crate) enum Change {
 }
 
 /// Moments in Unix milliseconds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Mark {
     /// A reading of the wall clock that was believed.
     Clock,

@@ -6,11 +6,27 @@
 mod tables;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::ops::Deref;
 
 pub(super) use self::tables::Key;
 use self::tables::Tables;
 use crate::store::Change;
+
+/// Names a record in little room. If two ever shared one, a session would merely be looked at in vain.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct RecordId(u64);
+
+impl RecordId {
+    pub(super) fn of(key: &Key) -> Self {
+        Self(BuildHasherDefault::<DefaultHasher>::new().hash_one(key))
+    }
+
+    /// For the ID of a token that proves itself.
+    pub(crate) fn of_token(id: &str) -> Self {
+        Self::of(&Key::Token(id.into()))
+    }
+}
 
 #[derive(Default)]
 struct Unsaved {
@@ -25,6 +41,8 @@ pub(crate) struct Ledger {
     in_flight: BTreeMap<Key, Unsaved>,
     /// Withdrawals that go with the next batch.
     failed: BTreeSet<Key>,
+    /// Since [`take_changed`](Self::take_changed).
+    changed: BTreeSet<RecordId>,
 }
 
 impl Deref for Ledger {
@@ -42,15 +60,26 @@ impl Ledger {
         ledger
     }
 
+    /// Returns the change that takes it back.
+    fn apply(&mut self, change: Change) -> Change {
+        self.changed.insert(RecordId::of(&Key::of(&change)));
+        self.tables.apply(change)
+    }
+
+    /// The records that have changed since the last call.
+    pub(crate) fn take_changed(&mut self) -> BTreeSet<RecordId> {
+        std::mem::take(&mut self.changed)
+    }
+
     /// A change that is taken back if it cannot be stored.
     pub(super) fn put(&mut self, change: Change) {
-        let previous = self.tables.apply(change);
+        let previous = self.apply(change);
         self.waiting.entry(Key::of(&previous)).or_default().undo.get_or_insert(previous);
     }
 
     /// A change that holds whatever the disk does.
     pub(super) fn withdraw(&mut self, change: Change) {
-        let key = Key::of(&self.tables.apply(change));
+        let key = Key::of(&self.apply(change));
         self.in_flight.entry(key.clone()).and_modify(|earlier| earlier.undo = None);
         self.waiting.insert(key, Unsaved { undo: None, is_withdrawal: true });
     }
@@ -97,7 +126,7 @@ impl Ledger {
             return;
         }
         for (key, unsaved) in std::mem::take(&mut self.waiting).into_iter().chain(in_flight) {
-            unsaved.undo.into_iter().for_each(|undo| drop(self.tables.apply(undo)));
+            unsaved.undo.into_iter().for_each(|undo| drop(self.apply(undo)));
             self.failed.extend(unsaved.is_withdrawal.then_some(key));
         }
     }

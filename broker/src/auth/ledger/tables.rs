@@ -1,6 +1,6 @@
 //! The stored records, in memory, with the indexes that logins need.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::hash::Hash;
 
 use shvhub_protocol::login::HexDigest;
@@ -9,7 +9,7 @@ use crate::store::{
     Change, DeviceRecord, EnrolmentRecord, Mark, SessionRecord, Sha256, TokenRecord, TokenState, UserRecord,
 };
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum Key {
     Session(Sha256),
     Token(String),
@@ -36,7 +36,8 @@ impl Key {
 
 #[derive(Default)]
 pub(crate) struct Tables {
-    pub(crate) sessions: HashMap<Sha256, SessionRecord>,
+    /// Hashes are kept in order, so that one can be found by its start, which is its token's ID.
+    pub(crate) sessions: BTreeMap<Sha256, SessionRecord>,
     pub(crate) tokens: HashMap<String, TokenRecord>,
     pub(crate) enrolments: HashMap<String, EnrolmentRecord>,
     pub(crate) devices: HashMap<String, DeviceRecord>,
@@ -46,7 +47,11 @@ pub(crate) struct Tables {
 
     pub(crate) sessions_by_user: HashMap<String, BTreeSet<(i64, Sha256)>>,
     /// By the hash of a proof or a credential.
-    pub(crate) devices_by_secret: HashMap<Sha256, String>,
+    pub(crate) devices_by_secret: BTreeMap<Sha256, String>,
+    /// What ends with a token, by the token's ID: session tokens that were given for it, and managed devices.
+    offspring: BTreeSet<(String, Key)>,
+    /// How many records of tokens each user has.
+    tokens_by_user: HashMap<String, usize>,
     /// What is valid now, by when it stops being so.
     pub(crate) expiring: BTreeSet<(i64, Key)>,
     /// Revoked and expired tokens, by when they expire.
@@ -73,6 +78,15 @@ impl Tables {
         self.marks[mark as usize]
     }
 
+    pub(crate) fn offspring_of(&self, token_id: &str) -> Vec<Key> {
+        let from_first = self.offspring.range((token_id.to_owned(), Key::Session(Sha256::default()))..);
+        from_first.take_while(|(id, _)| id == token_id).map(|(_, key)| key.clone()).collect()
+    }
+
+    pub(crate) fn count_tokens_of(&self, user: &str) -> usize {
+        self.tokens_by_user.get(user).copied().unwrap_or(0)
+    }
+
     /// The change that would give `key` the content that it has.
     pub(super) fn get(&self, key: &Key) -> Change {
         match key {
@@ -92,7 +106,8 @@ impl Tables {
         self.index(&previous, false);
         self.index(&change, true);
         match change {
-            Change::Session(hash, record) => set(&mut self.sessions, hash, record),
+            Change::Session(hash, Some(record)) => drop(self.sessions.insert(hash, record)),
+            Change::Session(hash, None) => drop(self.sessions.remove(&hash)),
             Change::Token(id, record) => set(&mut self.tokens, id, record),
             Change::Enrolment(id, record) => set(&mut self.enrolments, id, record),
             Change::Device(id, record) => set(&mut self.devices, id, record),
@@ -103,7 +118,24 @@ impl Tables {
         previous
     }
 
+    fn count_token(&mut self, user: &str, is_listed: bool) {
+        let count = if is_listed { self.count_tokens_of(user) + 1 } else { self.count_tokens_of(user) - 1 };
+        set(&mut self.tokens_by_user, user.into(), Some(count).filter(|&count| count > 0));
+    }
+
     fn index(&mut self, change: &Change, is_listed: bool) {
+        let parent = match change {
+            Change::Session(_, Some(record)) => record.parent.as_ref(),
+            Change::Device(_, Some(record)) if record.managed => record.token_id.as_ref(),
+            _ => None,
+        };
+        if let Some(parent) = parent {
+            list(&mut self.offspring, (parent.clone(), Key::of(change)), is_listed);
+        }
+        if let Change::Token(_, Some(record)) = change {
+            self.count_token(&record.user, is_listed);
+        }
+
         let expires_ms = match change {
             Change::Session(hash, Some(record)) => {
                 list(

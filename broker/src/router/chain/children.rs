@@ -7,16 +7,17 @@ use shvhub_protocol::ErrorCode;
 use tracing::{debug, warn};
 
 use super::pings;
-use crate::auth::Rights;
 use crate::pattern::Ri;
 use crate::router::context::Context;
 use crate::router::message::{Answer, LinkId, own_ids};
-use crate::router::tables::{Budgets, Children, Links, Sessions, Subscriber, Subscriptions};
+use crate::router::tables::{Budgets, Children, Demand, Links, Position, Sessions, Subscriptions};
 use crate::url::Window;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 /// shv-libs4c throws away what arrives together with the answer to its PLAIN login.
 const PAUSE_AFTER_PLAIN: Duration = Duration::from_millis(100);
+/// How many subscriptions are counted for a new child in one step.
+const COUNTED_AT_ONCE: usize = 64;
 /// What shvbroker answers when its rules deny a method. No device sends that code.
 const ACCESS_DENIED: ErrorCode = ErrorCode(9);
 
@@ -31,6 +32,11 @@ pub(in crate::router) struct ChildBrokers<'a> {
 
 fn mount_point(sessions: &Sessions, link: LinkId) -> Option<&str> {
     sessions.get(link)?.mount_point.as_deref()
+}
+
+/// A broker's own subscriptions are not passed back to it, nor those of a peer with no right there.
+fn is_for(demand: &Demand, child: LinkId, mount_point: &str) -> bool {
+    demand.subscriber != child && demand.rights.may_reach(mount_point)
 }
 
 impl ChildBrokers<'_> {
@@ -91,11 +97,11 @@ impl ChildBrokers<'_> {
     }
 
     fn adopt(&mut self, link: LinkId, is_shv2: bool) {
-        debug!(mount = mount_point(self.sessions, link), "the mounted peer is a broker");
-        self.children.add_broker(link, is_shv2);
+        let Some(mount) = mount_point(self.sessions, link) else { return };
+        debug!(mount, "the mounted peer is a broker");
+        self.children.add_broker(link, mount, is_shv2);
         // A broker runs on a host, whose system buffers all that a line can bring.
         self.links.set_window(link, Window::Unlimited, self.context.now());
-        self.recount(link);
         // So that a child whose own pings wait behind a large message still hears from us.
         pings::schedule(self.sessions, self.links, link, self.context.now());
     }
@@ -106,26 +112,45 @@ impl ChildBrokers<'_> {
 
     /// Works out anew what a child has to send, and tells it the difference.
     fn recount(&mut self, link: LinkId) {
+        let share = self.children.share();
         let Some((child, mount_point)) = self.children.broker_mut(link).zip(mount_point(self.sessions, link)) else {
             return;
         };
-        let others = self.subscriptions.links().filter(|&other| other != link);
-        let subscribers = others.filter_map(|other| Subscriber::of(other, self.sessions, self.links));
-        let entitled = subscribers.filter(|subscriber| subscriber.rights.may_reach(mount_point));
-        child.recount(entitled.flat_map(|subscriber| self.subscriptions.in_tree(subscriber)), mount_point);
+        let demands = self.subscriptions.near(mount_point, Position::default(), self.sessions);
+        child.recount(demands.filter(|demand| is_for(demand, link, mount_point)).map(|demand| demand.pattern), share);
+        self.children.note_counted(link, None);
         self.tell(link);
     }
 
-    /// A broker's own subscriptions are not passed back to it, nor those of a peer with no right there.
-    pub(in crate::router) fn pass_on(&mut self, subscriber: LinkId, rights: &Rights, pattern: &str, is_added: bool) {
-        let Ok(ri) = Ri::parse_signal(pattern) else { return };
-        for link in self.children.brokers().into_iter().filter(|&link| link != subscriber) {
-            if let Some((child, mount_point)) = self.children.broker_mut(link).zip(mount_point(self.sessions, link))
-                && rights.may_reach(mount_point)
-            {
-                child.count(ri, mount_point, is_added);
-                self.tell(link);
-            }
+    /// Takes a step with a new child, which has to be told of the subscriptions that were here before it.
+    pub(in crate::router) fn count_some(&mut self) {
+        let Some(link) = self.children.first_uncounted() else { return };
+        let after = self.children.broker_mut(link).and_then(|child| child.counted_up_to().cloned());
+        let mount_point = mount_point(self.sessions, link).unwrap_or_default();
+        let demands = self.subscriptions.near(mount_point, after.unwrap_or_default(), self.sessions);
+        let demands: Vec<_> = demands.take(COUNTED_AT_ONCE).collect();
+
+        let up_to = demands.get(COUNTED_AT_ONCE - 1).map(|last| last.position.clone());
+        self.children.note_counted(link, up_to);
+        demands.iter().for_each(|demand| self.count(link, demand, true));
+        self.tell(link);
+    }
+
+    pub(in crate::router) fn pass_on(&mut self, demand: &Demand, is_added: bool) {
+        for link in self.children.near(demand.position.anchor()) {
+            self.count(link, demand, is_added);
+            self.tell(link);
+        }
+    }
+
+    fn count(&mut self, link: LinkId, demand: &Demand, is_added: bool) {
+        let share = self.children.share();
+        if let Some(child) = self.children.broker_mut(link)
+            && child.counted_up_to().is_none_or(|last| demand.position <= *last)
+            && is_for(demand, link, child.mount_point())
+            && let Ok(ri) = Ri::parse_signal(&demand.pattern)
+        {
+            child.count(ri, is_added, share);
         }
     }
 

@@ -5,7 +5,7 @@ use shvhub_protocol::{Access, MethodInfo};
 use tracing::info;
 
 use super::parts::{Node, OPERATOR, typed};
-use crate::auth::{AUDIT, Fields};
+use crate::auth::{AUDIT, Fields, RecordId};
 use crate::router::message::Refusal;
 use crate::router::tables::{Accounts, Links, Sessions};
 
@@ -91,7 +91,7 @@ fn fields(param: Raw<'_>) -> Result<Fields, Refusal> {
 /// An ID may be that of a token which the broker knows only from a live session.
 fn named_token(sessions: &Sessions, param: Raw<'_>) -> Result<String, Refusal> {
     let text: &str = typed(param, "a token or its ID")?;
-    let mut grants = sessions.iter().map(|(_, session)| &session.grant);
+    let mut grants = sessions.resting_on(RecordId::of_token(text)).filter_map(|link| Some(&sessions.get(link)?.grant));
     let in_use = grants.find_map(|grant| grant.signed_token().filter(|_| grant.token_id().as_deref() == Some(text)));
     Ok(in_use.unwrap_or(text).into())
 }

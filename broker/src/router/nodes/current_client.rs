@@ -7,10 +7,10 @@ use shvhub_protocol::MethodInfo;
 
 use super::broker::PING;
 use super::clients::Clients;
-use super::parts::{ANYONE, Method, Node};
+use super::parts::{ANYONE, Method, Node, Nodes};
 use crate::pattern;
 use crate::router::context::Context;
-use crate::router::message::Refusal;
+use crate::router::message::{LinkId, Refusal};
 use crate::router::tables::{NewSubscription, Resource, Subscriber};
 
 const SUBSCRIBE: Method = (MethodInfo::new("subscribe", "s|[s:RPCRI,i:TTL]", "b", ANYONE), |nodes, from, param| {
@@ -33,11 +33,24 @@ const UNSUBSCRIBE: Method = (MethodInfo::new("unsubscribe", "s", "b", ANYONE), |
 });
 
 pub(super) const CURRENT_CLIENT: Node = Node::plain(&[
-    (MethodInfo::getter("info", "!clientInfo", ANYONE), |nodes, from, _| Ok(Clients::of(nodes).info(from))),
+    (MethodInfo::getter("info", "!clientInfo", ANYONE), |nodes, from, _| {
+        check_size_of_list(nodes, from).map(|()| Clients::of(nodes).info(from))
+    }),
     SUBSCRIBE,
     UNSUBSCRIBE,
-    (MethodInfo::getter("subscriptions", "{i|n}", ANYONE), |nodes, from, _| Ok(Clients::of(nodes).subscriptions(from))),
+    (MethodInfo::getter("subscriptions", "{i|n}", ANYONE), |nodes, from, _| {
+        check_size_of_list(nodes, from).map(|()| Clients::of(nodes).subscriptions(from))
+    }),
 ]);
+
+/// A list of subscriptions is made in one go, which must not take long.
+fn check_size_of_list(nodes: &Nodes<'_>, link: LinkId) -> Result<(), Refusal> {
+    const LARGEST: usize = 4 << 20;
+    if nodes.subscriptions.of(link).map(|(pattern, _)| pattern.len()).sum::<usize>() > LARGEST {
+        return Err(Refusal::failed("the patterns of this client come to over 4 MiB, which is too much to list"));
+    }
+    Ok(())
+}
 
 /// Where SHV 2 peers ping and subscribe. `ls` does not show it.
 pub(super) const LEGACY_APP: Node = Node::plain(&[PING, SUBSCRIBE, UNSUBSCRIBE]);

@@ -15,13 +15,19 @@ use shvhub_protocol::{Access, MethodInfo};
 pub(super) use self::parts::Nodes;
 use self::parts::{Handler, Method, Node, OPERATOR, typed};
 use super::message::{Refusal, Request};
-use super::tables::{FollowUp, Mounts, Purpose, Sessions};
+use super::tables::{Mounts, Purpose, Sessions};
+
+/// Parameters are searched and decoded at once, and none of these methods takes a large one.
+const LARGEST_PARAM: usize = 512 * 1024;
 
 /// Answers a request for which the caller has `access`.
 pub(super) fn serve(nodes: &mut Nodes<'_>, request: &Request<'_>, access: Access) -> Result<(), Refusal> {
     let Request { from, path, method, .. } = *request;
     let param = request.param.ok_or(Refusal::NO_SUCH_CALL)?;
     let node = find_node(nodes.mounts, path, access).ok_or(Refusal::NOT_FOUND)?;
+    if param.bytes().len() > LARGEST_PARAM {
+        return Err(Refusal::invalid("the parameter is too large for a method of the broker's own"));
+    }
     // A short request can have a long result, which a peer that does not read need not be given.
     let queue_size = nodes.context.limits().queue_size;
     if nodes.links[from].excess() > queue_size && method != "ping" {
@@ -85,7 +91,6 @@ fn change_state(nodes: &mut Nodes<'_>, request: &Request<'_>, handler: Handler, 
     nodes.read_clock();
     let result = handler(nodes, request.from, param)?;
     nodes.waiting.wait_for_write(nodes.links.requester(request), Purpose::Answer(result));
-    nodes.agenda.follow_up(FollowUp::ReviewSessions);
     Ok(())
 }
 

@@ -1,6 +1,8 @@
 //! A login whose credentials are good, on its way to a session: it needs room, a place, and
 //! sometimes the disk.
 
+use std::collections::BTreeMap;
+
 use tracing::{debug, info};
 
 use super::claim::{Place, Search};
@@ -73,7 +75,7 @@ impl Admissions<'_> {
         // It may have been revoked while it waited.
         let expires_ms =
             self.auth.standing_of_login(&candidate.grant).map_err(|denial| Refusal::failed(denial.public()))?;
-        self.timers.note_session_expiry(expires_ms);
+        self.timers.note_session_expiry(link, expires_ms);
         self.timers.watch_clock(self.auth.next_expiry_ms(), *self.context.clocks);
         if matches!(place, Place::Undecided) || candidate.stage == Stage::Stored {
             return Ok(place);
@@ -102,11 +104,30 @@ impl Admissions<'_> {
             return Err(Refusal::later(format!("too many clients ({cause} allows {capacity})")));
         }
         let most_waiting = self.context.limits().quarantine;
-        if grant.is_quarantined() && self.budgets.total(Resource::Quarantined) >= most_waiting {
+        if self.is_quarantine_full_for(grant) && self.payer_for_quarantine(link).is_none() {
             let problem = self.context.over_limit("too many devices wait for approval", "quarantine", most_waiting);
             return Err(Refusal::later(problem));
         }
         Ok(())
+    }
+
+    fn is_quarantine_full_for(&self, grant: &Grant) -> bool {
+        grant.is_quarantined() && self.budgets.total(Resource::Quarantined) >= self.context.limits().quarantine
+    }
+
+    /// Waiting devices have no user, so they are told apart by their addresses. This gives the newest
+    /// from an address that has over twice as many waiting as that of `link` would have.
+    fn payer_for_quarantine(&self, link: LinkId) -> Option<LinkId> {
+        let mut by_address = BTreeMap::<_, Vec<_>>::new();
+        for (other, session) in self.sessions.quarantined() {
+            let origin = self.links[other].origin();
+            if !origin.is_privileged() {
+                by_address.entry(origin.address()).or_default().push((session.since, other));
+            }
+        }
+        let own = by_address.get(&self.links[link].origin().address()).map_or(0, Vec::len);
+        let most = by_address.into_values().max_by_key(Vec::len).filter(|most| most.len() > 2 * (own + 1))?;
+        most.into_iter().max().map(|(_, newest)| newest)
     }
 
     /// A session of the user that has far more of them than this one.
@@ -120,10 +141,18 @@ impl Admissions<'_> {
     /// Only for a login that is certain to succeed, or one that fails could end session after session.
     fn make_room_for(&mut self, link: LinkId, grant: &Grant) {
         let (capacity, _) = self.budgets.session_capacity(self.context.limits());
-        let needs_room =
-            self.budgets.total(Resource::Sessions) >= capacity && !self.links[link].origin().is_privileged();
-        if needs_room && let Some(payer) = self.payer_for(grant) {
+        if self.links[link].origin().is_privileged() {
+            return;
+        }
+        if self.budgets.total(Resource::Sessions) >= capacity
+            && let Some(payer) = self.payer_for(grant)
+        {
             self.links.evict(self.context, self.budgets, payer, Resource::Sessions);
+        }
+        if self.is_quarantine_full_for(grant)
+            && let Some(payer) = self.payer_for_quarantine(link)
+        {
+            self.links.evict(self.context, self.budgets, payer, Resource::Quarantined);
         }
     }
 

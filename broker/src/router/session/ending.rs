@@ -109,8 +109,9 @@ impl Ending<'_> {
     /// Takes the link back to before its login, with nothing carried over.
     fn end_session(&mut self, id: LinkId, reason: &str) {
         self.links.end_session(self.budgets, id);
+        self.timers.note_session_expiry(id, i64::MAX);
         if let Some(subscriber) = Subscriber::of(id, self.sessions, self.links) {
-            self.subscriptions.remove_all(self.budgets, self.agenda, subscriber);
+            self.subscriptions.remove_all(self.budgets, subscriber);
         }
         let Some(session) = self.sessions.remove(self.budgets, id) else { return };
         self.log_end(id, &session, reason);

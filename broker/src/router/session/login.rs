@@ -14,7 +14,7 @@ use crate::router::context::Context;
 use crate::router::message::{LinkId, Refusal, Request};
 use crate::router::origin::Origin;
 use crate::router::tables::{
-    Agenda, Budgets, Candidate, Claim, FollowUp, Lines, Links, Logins, Purpose, Sessions, Stage, Waiting,
+    Agenda, Budgets, Candidate, Claim, Lines, Links, Logins, Purpose, Sessions, Stage, Waiting,
 };
 use crate::url::Window;
 
@@ -212,7 +212,6 @@ impl LoginMethods<'_> {
         self.agenda.read_clock(self.auth, *self.context.clocks);
         if let Some(token) = self.auth.revoke(token, false).map_err(|denial| Refusal::failed(denial.public()))? {
             info!(target: AUDIT, token, from = %self.links[request.from].origin(), "a token was revoked by its bearer");
-            self.agenda.follow_up(FollowUp::ReviewSessions);
         }
         // A credential that waits for approval is in no table yet, and goes with its session.
         if let Some((holder, _)) =

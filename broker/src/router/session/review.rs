@@ -7,6 +7,9 @@ use crate::router::context::Context;
 use crate::router::message::LinkId;
 use crate::router::tables::{Budgets, Links, Logins, Sessions, Timers};
 
+/// When more sessions than this end together, the rest are silenced at once and closed as a chore.
+const CLOSED_AT_ONCE: usize = 64;
+
 pub(in crate::router) struct Review<'a> {
     pub(in crate::router) context: Context<'a>,
     pub(in crate::router) logins: &'a Logins,
@@ -18,20 +21,31 @@ pub(in crate::router) struct Review<'a> {
 }
 
 impl Review<'_> {
-    pub(in crate::router) fn check_clock(&mut self) {
+    /// Reviews the sessions that have expired, and those that rest on a record which has changed.
+    pub(in crate::router) fn review_changes(&mut self) {
         let wall_ms = self.auth.observe(*self.context.clocks);
-        if self.timers.has_a_session_expired(wall_ms) {
-            self.review_all();
+        let mut affected = Vec::from_iter(std::iter::from_fn(|| self.timers.take_expired_session(wall_ms)));
+        for record in self.auth.ledger.take_changed() {
+            affected.extend(self.sessions.resting_on(record));
         }
-        self.timers.watch_clock(self.auth.next_expiry_ms(), *self.context.clocks);
+        self.review(affected);
     }
 
     pub(in crate::router) fn review_all(&mut self) {
-        self.timers.forget_expiries();
-        for (link, session) in self.sessions.iter() {
+        self.review(self.sessions.iter().map(|(link, _)| link).collect());
+    }
+
+    fn review(&mut self, links: Vec<LinkId>) {
+        let mut ended = 0;
+        for link in links {
+            let Some(session) = self.sessions.get(link) else { continue };
             match self.auth.standing(&session.grant) {
-                Ok(expires_ms) => self.timers.note_session_expiry(expires_ms),
-                Err(denial) => self.links.close_soon(link, denial.to_string()),
+                Ok(expires_ms) => self.timers.note_session_expiry(link, expires_ms),
+                Err(denial) if ended == CLOSED_AT_ONCE => self.links.close_later(link, denial.to_string()),
+                Err(denial) => {
+                    self.links.close_soon(link, denial.to_string());
+                    ended += 1;
+                }
             }
         }
         self.timers.watch_clock(self.auth.next_expiry_ms(), *self.context.clocks);

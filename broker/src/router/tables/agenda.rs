@@ -4,10 +4,10 @@
 //! no table changes while a message is being routed through it.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 
 use super::calls::WayBack;
-use crate::auth::{Authenticator, Now, Rights};
+use super::subscriptions::Demand;
+use crate::auth::{Authenticator, Now};
 use crate::router::action::Action;
 use crate::router::message::LinkId;
 
@@ -32,11 +32,8 @@ pub(in crate::router) enum FollowUp {
         parent: String,
         exists: bool,
     },
-    /// The pattern is one over the whole tree.
     SubscriptionChanged {
-        subscriber: LinkId,
-        rights: Arc<Rights>,
-        pattern: String,
+        demand: Demand,
         is_added: bool,
     },
     AskIfBroker {
@@ -45,9 +42,7 @@ pub(in crate::router) enum FollowUp {
     },
     /// Their device has left.
     FailCalls(Vec<WayBack>),
-    /// The wall clock has been read.
-    CheckClock,
-    /// A token, a device or a user may be gone.
+    /// The wall clock has been read, or a token, a device or a user may be gone.
     ReviewSessions,
 }
 
@@ -74,7 +69,7 @@ impl Agenda {
     /// For work that depends on which tokens have expired. The sessions are looked at afterwards.
     pub(in crate::router) fn read_clock(&mut self, auth: &mut Authenticator, now: Now) {
         auth.observe(now);
-        self.follow_up(FollowUp::CheckClock);
+        self.follow_up(FollowUp::ReviewSessions);
     }
 
     pub(in crate::router) fn ask_server(&mut self, action: Action) {

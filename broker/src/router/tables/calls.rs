@@ -3,6 +3,7 @@
 //! CallerIds alone would route a response. The table is what keeps one peer from answering for
 //! another, and what lets a call fail at once when its device leaves.
 
+use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
 use std::hash::BuildHasher;
 use std::time::{Duration, Instant};
@@ -15,6 +16,20 @@ use super::budgets::{Budgets, Resource};
 use crate::router::message::{CallKey, ClientId, FIRST_ALIAS, LinkId};
 
 const SWEEP_PERIOD: Duration = Duration::from_secs(2);
+/// When more calls than this end together, the rest are closed in later steps.
+const CLOSED_AT_ONCE: usize = 1024;
+/// A sweep that has found so many calls goes on after a pause, in which those are closed.
+const SWEPT_AT_ONCE: usize = 64 * 1024;
+const PAUSE_IN_A_SWEEP: Duration = Duration::from_millis(50);
+
+/// Why calls have ended without an answer.
+#[derive(Clone, Copy)]
+pub(in crate::router) enum Cause {
+    DeviceLeft,
+    TimedOut,
+}
+
+type Ended = Box<dyn ExactSizeIterator<Item = (CallKey, OpenCall)> + Send>;
 
 pub(in crate::router) struct NewCall {
     pub(in crate::router) caller: LinkId,
@@ -59,11 +74,53 @@ impl OpenCall {
     }
 }
 
+/// The calls that one device owes. A hash table grows in one go, which for a large one takes too
+/// long, so past a size further tables are begun.
+#[derive(Default)]
+struct Owed {
+    first: Table,
+    further: Vec<Table>,
+}
+
+type Table = HashMap<CallKey, OpenCall>;
+
+impl Owed {
+    const LARGEST_TABLE: usize = 28_000;
+
+    fn tables(&self) -> impl Iterator<Item = &Table> {
+        [&self.first].into_iter().chain(&self.further)
+    }
+
+    fn tables_mut(&mut self) -> impl Iterator<Item = &mut Table> {
+        [&mut self.first].into_iter().chain(&mut self.further)
+    }
+
+    #[inline]
+    fn entry(&mut self, key: CallKey) -> Entry<'_, CallKey, OpenCall> {
+        if self.further.is_empty() && self.first.len() < Self::LARGEST_TABLE {
+            return self.first.entry(key);
+        }
+        self.table_for(&key).entry(key)
+    }
+
+    #[cold]
+    fn table_for(&mut self, key: &CallKey) -> &mut Table {
+        let with_key = self.tables().position(|table| table.contains_key(key));
+        match with_key.or_else(|| self.tables().position(|table| table.len() < Self::LARGEST_TABLE)) {
+            Some(0) => &mut self.first,
+            Some(number) => &mut self.further[number - 1],
+            None => self.further.push_mut(Table::default()),
+        }
+    }
+}
+
 #[derive(Default)]
 pub(in crate::router) struct Calls {
-    owed: SecondaryMap<LinkId, HashMap<CallKey, OpenCall>>,
+    owed: SecondaryMap<LinkId, Owed>,
     /// The session on each link that has made calls. Calls of an earlier one have lost their caller.
     callers: SecondaryMap<LinkId, ClientId>,
+    /// Calls that no answer can close any more, and whose callers have yet to be told.
+    ended: VecDeque<(Ended, Cause)>,
     alias_hasher: RandomState,
     sweep_at: Option<Instant>,
 }
@@ -79,7 +136,7 @@ impl Calls {
     }
 
     fn get(&self, device: LinkId, key: &CallKey) -> Option<&OpenCall> {
-        self.owed.get(device)?.get(key)
+        self.owed.get(device)?.tables().find_map(|table| table.get(key))
     }
 
     pub(in crate::router) fn is_owed(&self, device: LinkId, key: &CallKey) -> bool {
@@ -87,7 +144,7 @@ impl Calls {
     }
 
     pub(in crate::router) fn owes_any(&self, device: LinkId) -> bool {
-        self.owed.get(device).is_some_and(|owed| !owed.is_empty())
+        self.owed.get(device).is_some_and(|owed| owed.tables().any(|table| !table.is_empty()))
     }
 
     /// The call's position, and whether it has had any answer.
@@ -173,7 +230,7 @@ impl Calls {
         is_chosen: impl Fn(&CallKey, u64, bool) -> bool,
     ) -> Vec<WayBack> {
         let mut renewed = Vec::new();
-        for (key, call) in self.owed.get_mut(device).into_iter().flatten() {
+        for (key, call) in self.owed.get_mut(device).into_iter().flat_map(Owed::tables_mut).flatten() {
             if !is_chosen(key, call.position, call.has_answer) {
                 continue;
             }
@@ -191,26 +248,52 @@ impl Calls {
         self.callers.remove(link);
         budgets.disown(link, Resource::OpenCalls);
         let owed = self.owed.remove(link).unwrap_or_default();
-        self.close_all(budgets, owed.into_iter().collect())
+        self.ended.extend(owed.further.into_iter().map(|table| (Box::new(table.into_iter()) as _, Cause::DeviceLeft)));
+        self.end(budgets, Box::new(owed.first.into_iter()), Cause::DeviceLeft)
     }
 
     /// Ends the calls that have timed out or lost their caller, and frees what a burst left behind.
     /// Returns those whose callers have to be told.
     pub(in crate::router) fn sweep(&mut self, budgets: &mut Budgets, timeout: Duration, now: Instant) -> Vec<WayBack> {
         let mut ended = Vec::new();
-        for owed in self.owed.values_mut() {
+        let mut is_cut_short = false;
+        for owed in self.owed.values_mut().flat_map(Owed::tables_mut) {
             let is_over = |key: &CallKey, call: &mut OpenCall| {
                 call.last_news + timeout <= now || self.callers.get(call.caller) != Some(&call.client(key))
             };
-            ended.extend(owed.extract_if(is_over));
-            owed.shrink_to(2 * owed.len());
+            ended.extend(owed.extract_if(is_over).take(SWEPT_AT_ONCE - ended.len()));
+            is_cut_short = ended.len() == SWEPT_AT_ONCE;
+            if is_cut_short {
+                break;
+            }
+            if owed.len() < owed.capacity() / 8 {
+                owed.shrink_to(2 * owed.len());
+            }
         }
-        let ended = self.close_all(budgets, ended);
-        self.sweep_at = (budgets.total(Resource::OpenCalls) > 0).then(|| now + SWEEP_PERIOD);
+        self.owed.values_mut().for_each(|owed| owed.further.retain(|table| !table.is_empty()));
+        let ended = self.end(budgets, Box::new(ended.into_iter()), Cause::TimedOut);
+        let pause = if is_cut_short { PAUSE_IN_A_SWEEP } else { SWEEP_PERIOD };
+        self.sweep_at = (budgets.total(Resource::OpenCalls) > 0).then(|| now + pause);
         ended
     }
 
-    fn close_all(&self, budgets: &mut Budgets, mut calls: Vec<(CallKey, OpenCall)>) -> Vec<WayBack> {
+    #[inline]
+    pub(in crate::router) fn has_ended_ones(&self) -> bool {
+        !self.ended.is_empty()
+    }
+
+    /// Goes on with calls of which too many have ended together.
+    pub(in crate::router) fn close_some_ended(&mut self, budgets: &mut Budgets) -> Option<(Vec<WayBack>, Cause)> {
+        let (calls, cause) = self.ended.pop_front()?;
+        Some((self.end(budgets, calls, cause), cause))
+    }
+
+    /// Returns the first of those whose callers have to be told.
+    fn end(&mut self, budgets: &mut Budgets, mut ended: Ended, cause: Cause) -> Vec<WayBack> {
+        let mut calls: Vec<_> = ended.by_ref().take(CLOSED_AT_ONCE).collect();
+        if ended.len() > 0 {
+            self.ended.push_back((ended, cause));
+        }
         // In the order of asking, not that of the hash table.
         calls.sort_unstable_by(|(first, _), (second, _)| first.cmp(second));
         let close = |(key, call): (CallKey, OpenCall)| {
@@ -222,7 +305,7 @@ impl Calls {
 
     #[cfg(any(test, feature = "fuzzing"))]
     pub(in crate::router) fn check_invariants(&self, budgets: &Budgets) {
-        let calls = || self.owed.values().flatten();
+        let calls = || self.owed.values().flat_map(Owed::tables).flatten();
         let copies: u32 = calls().map(|(_, call)| call.copies).sum();
         assert_eq!(budgets.total(Resource::OpenCalls), copies as usize, "open calls");
         assert!(copies == 0 || self.sweep_at.is_some(), "open calls are swept");
@@ -232,6 +315,20 @@ impl Calls {
             assert_eq!(budgets.of_link(link, Resource::OpenCalls), own as usize, "a caller's open calls");
         }
     }
+}
+
+#[test]
+fn calls_beyond_one_table_are_each_found_once() {
+    let ([caller, device], now) = (super::some_links(), Instant::now());
+    let (mut calls, mut budgets) = (Calls::default(), Budgets::default());
+    budgets.open(caller);
+    let keys = || (0..2 * Owed::LARGEST_TABLE as i64 + 5).map(|id| CallKey::new(id, 1));
+    for key in keys().chain(keys()) {
+        calls.open(&mut budgets, NewCall { caller, device, key, original: None, position: 0, is_abort: true }, now);
+    }
+    assert_eq!(budgets.total(Resource::OpenCalls), keys().count());
+    assert!(keys().all(|key| calls.answer(&mut budgets, device, key, true, now).is_some()));
+    assert!(!calls.owes_any(device));
 }
 
 #[test]

@@ -8,13 +8,17 @@ use std::time::Instant;
 
 use shvhub_chainpack::Value;
 
-use crate::pattern::{Ri, glob, segments};
+use super::subscriptions::Position;
+use crate::pattern::{self, Ri, glob, segments};
 use crate::router::message::{LinkId, own_ids};
 
 const PROBES: u8 = 3;
 const MOST_UNANSWERED: usize = 32;
 /// Past this many patterns, a child is asked for everything.
 const MOST_PATTERNS: usize = 2048;
+/// So is one whose patterns take more than its equal share of so many bytes.
+const BYTES_FOR_ALL: usize = 32 << 20;
+const BYTES_BESIDE_A_PATTERN: usize = 64;
 const EVERYTHING: &str = "**:*:*";
 
 /// A peer that has not said yet whether it is a broker.
@@ -27,6 +31,9 @@ struct Undecided {
 pub(in crate::router) struct Children {
     undecided: BTreeMap<LinkId, Undecided>,
     brokers: BTreeMap<LinkId, Child>,
+    by_mount_point: BTreeMap<String, LinkId>,
+    /// The brokers for which some of the subscriptions here have yet to be counted.
+    uncounted: BTreeSet<LinkId>,
     version: u64,
 }
 
@@ -44,6 +51,34 @@ impl Children {
 
     pub(in crate::router) fn brokers(&self) -> Vec<LinkId> {
         self.brokers.keys().copied().collect()
+    }
+
+    /// The brokers that a pattern with this anchor may reach into.
+    pub(in crate::router) fn near(&self, anchor: &str) -> Vec<LinkId> {
+        if self.brokers.is_empty() {
+            return Vec::new();
+        }
+        pattern::lineage(anchor).flat_map(|paths| self.by_mount_point.range(paths)).map(|(_, &link)| link).collect()
+    }
+
+    /// How many bytes the patterns of each broker may take.
+    pub(in crate::router) fn share(&self) -> usize {
+        BYTES_FOR_ALL / self.brokers.len().max(1)
+    }
+
+    #[inline]
+    pub(in crate::router) fn first_uncounted(&self) -> Option<LinkId> {
+        self.uncounted.first().copied()
+    }
+
+    /// `None` says that every subscription is counted.
+    pub(in crate::router) fn note_counted(&mut self, link: LinkId, up_to: Option<Position>) {
+        if up_to.is_none() {
+            self.uncounted.remove(&link);
+        }
+        if let Some(child) = self.brokers.get_mut(&link) {
+            child.counted_up_to = up_to;
+        }
     }
 
     pub(in crate::router) fn broker_mut(&mut self, link: LinkId) -> Option<&mut Child> {
@@ -70,16 +105,23 @@ impl Children {
         true
     }
 
-    pub(in crate::router) fn add_broker(&mut self, link: LinkId, is_shv2: bool) {
+    pub(in crate::router) fn add_broker(&mut self, link: LinkId, mount_point: &str, is_shv2: bool) {
+        let counted_up_to = Some(Position::default());
         self.undecided.remove(&link);
-        self.brokers.insert(link, Child { is_shv2, ..Child::default() });
+        self.brokers
+            .insert(link, Child { mount_point: mount_point.into(), is_shv2, counted_up_to, ..Child::default() });
+        self.by_mount_point.insert(mount_point.into(), link);
+        self.uncounted.insert(link);
         self.version += 1;
     }
 
     /// It has left, or has turned out to be a device.
     pub(in crate::router) fn remove(&mut self, link: LinkId) {
         self.undecided.remove(&link);
-        self.brokers.remove(&link);
+        self.uncounted.remove(&link);
+        if let Some(child) = self.brokers.remove(&link) {
+            self.by_mount_point.remove(&child.mount_point);
+        }
     }
 
     #[cfg(any(test, feature = "fuzzing"))]
@@ -98,9 +140,13 @@ pub(in crate::router) struct ChildRequest {
 
 #[derive(Default)]
 pub(in crate::router) struct Child {
+    mount_point: String,
     is_shv2: bool,
+    /// The subscriptions after this one have yet to be counted, so their changes do not matter.
+    counted_up_to: Option<Position>,
     /// How many subscriptions here need each pattern.
     wanted: BTreeMap<String, usize>,
+    wanted_bytes: usize,
     /// What the child has to be told, and whether it is known to have the opposite.
     untold: BTreeMap<String, bool>,
     unanswered: BTreeMap<i64, String>,
@@ -111,15 +157,25 @@ pub(in crate::router) struct Child {
 }
 
 impl Child {
-    /// Takes note of a subscription here that has come or gone.
-    pub(in crate::router) fn count(&mut self, ri: Ri<'_>, mount_point: &str, is_added: bool) {
+    pub(in crate::router) fn mount_point(&self) -> &str {
+        &self.mount_point
+    }
+
+    /// `None` once every subscription is counted.
+    pub(in crate::router) fn counted_up_to(&self) -> Option<&Position> {
+        self.counted_up_to.as_ref()
+    }
+
+    /// Takes note of a subscription here that has come or gone. `share` is that of [`Children::share`].
+    pub(in crate::router) fn count(&mut self, ri: Ri<'_>, is_added: bool, share: usize) {
         let signal = ri.signal.unwrap_or("*");
-        for path in ri.paths_below(mount_point) {
+        for path in ri.paths_below(&self.mount_point) {
             let pattern = match self.is_shv2 {
                 true => widen_for_shv2(&path, signal),
                 false => format!("{path}:{}:{signal}", ri.method),
             };
-            let has_own_count = self.wanted.contains_key(&pattern) || (is_added && self.wanted.len() < MOST_PATTERNS);
+            let has_room = self.wanted.len() < MOST_PATTERNS && self.wanted_bytes < share;
+            let has_own_count = self.wanted.contains_key(&pattern) || (is_added && has_room);
             self.count_pattern(if has_own_count { pattern } else { EVERYTHING.into() }, is_added);
         }
     }
@@ -131,7 +187,11 @@ impl Child {
         if !is_first_or_last {
             return;
         }
-        if !is_added {
+        let size = pattern.len() + BYTES_BESIDE_A_PATTERN;
+        if is_added {
+            self.wanted_bytes += size;
+        } else {
+            self.wanted_bytes = self.wanted_bytes.saturating_sub(size);
             self.wanted.remove(&pattern);
         }
         match self.untold.get(&pattern) {
@@ -143,17 +203,18 @@ impl Child {
     }
 
     /// Replaces all counts with those of `patterns`, and notes the difference as untold.
-    pub(in crate::router) fn recount(&mut self, patterns: impl Iterator<Item = impl AsRef<str>>, mount_point: &str) {
-        let mut fresh = Self { is_shv2: self.is_shv2, ..Self::default() };
+    pub(in crate::router) fn recount(&mut self, patterns: impl Iterator<Item = impl AsRef<str>>, share: usize) {
+        let mut fresh = Self { mount_point: self.mount_point.clone(), is_shv2: self.is_shv2, ..Self::default() };
         for pattern in patterns {
             if let Ok(ri) = Ri::parse_signal(pattern.as_ref()) {
-                fresh.count(ri, mount_point, true);
+                fresh.count(ri, true, share);
             }
         }
         let differs = |pattern: &&String| self.wanted.contains_key(*pattern) != fresh.wanted.contains_key(*pattern);
         let changed = self.wanted.keys().chain(fresh.wanted.keys()).filter(differs);
         self.untold.extend(changed.map(|pattern| (pattern.clone(), false)));
         self.wanted = fresh.wanted;
+        self.wanted_bytes = fresh.wanted_bytes;
     }
 
     pub(in crate::router) fn next_request(&mut self) -> Option<ChildRequest> {
@@ -221,9 +282,9 @@ fn shv2_param(ri: Ri<'_>) -> Value {
 #[test]
 fn a_child_hears_of_the_first_subscriber_and_the_last_and_of_nothing_that_was_undone() {
     let ri = Ri::parse_signal("site/a:get").unwrap();
-    let mut child = Child::default();
+    let mut child = Child { mount_point: "site".into(), ..Child::default() };
     let mut told = |changes: &[bool]| {
-        changes.iter().for_each(|&is_added| child.count(ri, "site", is_added));
+        changes.iter().for_each(|&is_added| child.count(ri, is_added, BYTES_FOR_ALL));
         std::iter::from_fn(|| child.next_request()).map(|request| request.method).collect::<Vec<_>>()
     };
     assert_eq!(told(&[true, false]), [""; 0]);

@@ -20,7 +20,7 @@ mod waiting;
 pub(super) use self::accounts::Accounts;
 pub(super) use self::agenda::{Agenda, FollowUp, Installation};
 pub(super) use self::budgets::{Budgets, Resource};
-pub(super) use self::calls::{Calls, NewCall, WayBack};
+pub(super) use self::calls::{Calls, Cause, NewCall, WayBack};
 pub(super) use self::children::Children;
 pub(crate) use self::lines::PortStatus;
 pub(super) use self::lines::{Line, Lines};
@@ -30,7 +30,7 @@ pub(super) use self::mounts::Mounts;
 pub(super) use self::request_routes::{RequestRoute, RequestRoutes};
 pub(super) use self::sessions::{Session, Sessions};
 pub(super) use self::signal_routes::{SignalRoute, SignalRoutes};
-pub(super) use self::subscriptions::{NewSubscription, Subscriber, Subscriptions};
+pub(super) use self::subscriptions::{Demand, NewSubscription, Position, Subscriber, Subscriptions};
 pub(super) use self::timers::Timers;
 pub(super) use self::waiting::{Purpose, Waiting};
 

@@ -9,7 +9,7 @@ use slotmap::SecondaryMap;
 use super::budgets::{Budgets, Resource};
 use super::links::Traffic;
 use super::mounts::Identity;
-use crate::auth::Grant;
+use crate::auth::{Grant, RecordId};
 use crate::router::message::{ClientId, FIRST_ALIAS, LinkId};
 
 /// The table lends these out for reading only.
@@ -77,6 +77,7 @@ pub(in crate::router) struct Sessions {
     by_link: SecondaryMap<LinkId, Box<Session>>,
     by_client: BTreeMap<ClientId, LinkId>,
     quarantined: BTreeSet<LinkId>,
+    by_record: BTreeSet<(RecordId, Option<LinkId>)>,
     last_client: ClientId,
     version: u64,
 }
@@ -108,6 +109,11 @@ impl Sessions {
         self.quarantined.iter().map(|&link| (link, &*self.by_link[link]))
     }
 
+    /// The sessions whose grants rest on this record.
+    pub(in crate::router) fn resting_on(&self, record: RecordId) -> impl Iterator<Item = LinkId> {
+        self.by_record.range((record, None)..).map_while(move |&(other, link)| link.filter(|_| other == record))
+    }
+
     /// For the log. It is empty if the link has no session.
     pub(in crate::router) fn user_of(&self, link: LinkId) -> Arc<str> {
         self.get(link).map(|session| session.grant.user.clone()).unwrap_or_default()
@@ -125,6 +131,7 @@ impl Sessions {
         budgets.set_user(link, Some(budget_name(&session.grant)));
         budgets.set(link, Resource::Sessions, 1);
         self.note_quarantine(budgets, link, session.grant.is_quarantined());
+        self.by_record.extend(session.grant.records().map(|record| (record, Some(link))));
         self.by_client.insert(client, link);
         self.by_link.insert(link, Box::new(session));
         client
@@ -142,11 +149,18 @@ impl Sessions {
     pub(in crate::router) fn remove(&mut self, budgets: &mut Budgets, link: LinkId) -> Option<Box<Session>> {
         let session = self.by_link.remove(link)?;
         self.by_client.remove(&session.client);
+        self.forget_records(link, &session.grant);
         self.note_quarantine(budgets, link, false);
         budgets.set(link, Resource::Sessions, 0);
         budgets.set_user(link, None);
         self.version += 1;
         Some(session)
+    }
+
+    fn forget_records(&mut self, link: LinkId, grant: &Grant) {
+        for record in grant.records() {
+            self.by_record.remove(&(record, Some(link)));
+        }
     }
 
     fn note_quarantine(&mut self, budgets: &mut Budgets, link: LinkId, is_quarantined: bool) {
@@ -161,7 +175,9 @@ impl Sessions {
     pub(in crate::router) fn set_grant(&mut self, budgets: &mut Budgets, link: LinkId, grant: Grant) {
         budgets.set_user(link, Some(budget_name(&grant)));
         self.note_quarantine(budgets, link, grant.is_quarantined());
-        self.by_link[link].grant = grant;
+        let old = std::mem::replace(&mut self.by_link[link].grant, grant);
+        self.forget_records(link, &old);
+        self.by_record.extend(self.by_link[link].grant.records().map(|record| (record, Some(link))));
         self.version += 1;
     }
 
@@ -193,6 +209,8 @@ impl Sessions {
         assert_eq!(self.by_client, self.iter().map(|(link, session)| (session.client, link)).collect(), "clients");
         let quarantined = self.iter().filter(|(_, session)| session.grant.is_quarantined());
         assert_eq!(self.quarantined, quarantined.map(|(link, _)| link).collect(), "quarantined");
+        let records = self.iter().flat_map(|(link, it)| it.grant.records().map(move |record| (record, Some(link))));
+        assert_eq!(self.by_record, records.collect(), "the records that sessions rest on");
         assert_eq!(budgets.total(Resource::Sessions), self.by_link.len(), "sessions");
         assert_eq!(budgets.total(Resource::Quarantined), self.quarantined.len(), "quarantined sessions");
     }

@@ -42,6 +42,8 @@ pub(super) struct Bench {
     pub(super) saving: Option<Vec<Change>>,
     /// Whether the router's tables are checked after every input.
     pub(super) checks_invariants: bool,
+    /// Without this, the router's chores and actions are left undone.
+    pub(super) does_chores: bool,
     /// Every change that has been saved.
     pub(super) disk: Vec<Change>,
     /// How many batches have been saved.
@@ -121,6 +123,7 @@ impl Bench {
             closed: HashSet::new(),
             saving: None,
             checks_invariants: true,
+            does_chores: true,
             disk: Vec::new(),
             writes: 0,
             is_disk_full: false,
@@ -190,7 +193,7 @@ impl Bench {
     }
 
     pub(super) fn feed(&mut self, link: LinkId, bytes: &[u8]) {
-        self.router.receive(link, bytes, self.now);
+        self.router.receive_all(link, bytes, self.now);
         self.act();
     }
 
@@ -359,6 +362,10 @@ impl Bench {
     }
 
     pub(super) fn act(&mut self) {
+        if !self.does_chores {
+            return;
+        }
+        self.router.finish_chores(self.now);
         while let Some(action) = self.router.next_action() {
             match action {
                 Action::Close(link, _) => assert!(self.closed.insert(link)),

@@ -22,6 +22,7 @@ mod signals;
 mod simulation;
 mod slow_lines;
 mod sources;
+mod stalls;
 mod tokens;
 mod totals;
 mod uart_rig;

@@ -203,6 +203,19 @@ fn a_full_table_drops_only_what_has_expired_and_still_refuses_that() {
 }
 
 #[test]
+fn a_user_who_fills_the_table_keeps_no_other_from_revoking() {
+    let mut bench = Bench::with(&format!("limits.tokens = 3\n{CONFIG}"));
+    let mut revoke = |number: usize, user: &str| {
+        let token = made_elsewhere("jwt", &format!(r#""user":"{user}","lifetime":{}"#, 6000 + number));
+        let link = bench.connect();
+        bench.stored_call(link, ":revokeToken", &format!("{token:?}")) == "null"
+    };
+    let users = ["hog", "hog", "hog", "hog", "b", "c", "d", "e"].into_iter().enumerate();
+    let outcomes = Vec::from_iter(users.map(|(number, user)| revoke(number, user)));
+    assert_eq!(outcomes, [true, true, true, false, true, true, true, false]);
+}
+
+#[test]
 fn a_scheme_works_and_shows_only_on_its_listeners() {
     let mut bench = Bench::with(&format!("{CONFIG}\nlisteners = 'serial:/dev/test'"));
     let (socket, line) = (bench.connect(), bench.line());

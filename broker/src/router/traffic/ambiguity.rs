@@ -9,6 +9,9 @@ use shvhub_protocol::Header;
 /// The specification knows about 20, and each costs every reader a table entry.
 const MOST_OTHER_KEYS: usize = 256;
 
+/// What a message has beside its value is gone through several times, and no use of it needs more.
+pub(in crate::router) const MOST_BESIDE_THE_VALUE: usize = 1 << 20;
+
 /// The first byte of an IMap, and of the one-byte Ints 0 to 63.
 const IMAP: u8 = 0x8a;
 const SHORT_INTS: std::ops::Range<u8> = 0x40..0x80;
@@ -35,7 +38,7 @@ pub(in crate::router) fn check(
     // Nearly every body is one short key and its value.
     let is_usual = matches!(encoded_body, [IMAP, key, ..] if SHORT_INTS.contains(key))
         && value.is_some_and(|value| value.bytes().len() + 3 == encoded_body.len() && !value.is_null());
-    if is_usual { Ok(()) } else { check_body_keys(encoded_body) }
+    if is_usual { Ok(()) } else { check_body_keys(encoded_body, value.map_or(&[], Raw::bytes)) }
 }
 
 fn check_other_keys(header: &Header<'_>, nesting: usize) -> Result<(), Error> {
@@ -49,7 +52,10 @@ fn check_other_keys(header: &Header<'_>, nesting: usize) -> Result<(), Error> {
 }
 
 /// Of a key that is there twice, some readers take the first and some the last.
-fn check_body_keys(encoded_body: &[u8]) -> Result<(), Error> {
+fn check_body_keys(encoded_body: &[u8], checked_value: &[u8]) -> Result<(), Error> {
+    if encoded_body.len() > checked_value.len() + MOST_BESIDE_THE_VALUE {
+        return Err(Error::InvalidKey);
+    }
     let mut reader = Reader::new(encoded_body);
     reader.enter(Container::IMap);
     let mut seen = smallvec::SmallVec::<[_; 4]>::new();
@@ -59,7 +65,11 @@ fn check_body_keys(encoded_body: &[u8]) -> Result<(), Error> {
             return Err(Error::InvalidKey);
         }
         seen.push(key.as_int());
-        reader.skip()?;
+        if reader.rest().as_ptr() == checked_value.as_ptr() {
+            reader = Reader::new(&reader.rest()[checked_value.len()..]);
+        } else {
+            reader.skip()?;
+        }
     }
     Ok(())
 }

@@ -6,7 +6,7 @@ use tracing::debug;
 use crate::router::context::Context;
 use crate::router::counters::Counter;
 use crate::router::message::{CallKey, LinkId};
-use crate::router::tables::{Budgets, Calls, Links, WayBack};
+use crate::router::tables::{Budgets, Calls, Cause, Links, WayBack};
 
 pub(in crate::router) struct Responses<'a> {
     pub(in crate::router) context: Context<'a>,
@@ -58,7 +58,11 @@ impl Responses<'_> {
         Some(way_back)
     }
 
-    pub(in crate::router) fn fail_all(&mut self, calls: &[WayBack], reason: &str) {
+    pub(in crate::router) fn fail_all(&mut self, calls: &[WayBack], cause: Cause) {
+        let reason = match cause {
+            Cause::DeviceLeft => "the device left before it answered",
+            Cause::TimedOut => "the device did not answer within limits.callTimeout",
+        };
         for way_back in calls {
             self.context.count(Counter::CallsFailed);
             self.send_error(way_back, reason);
@@ -67,7 +71,13 @@ impl Responses<'_> {
 
     pub(in crate::router) fn fail_timed_out(&mut self) {
         let ended = self.calls.sweep(self.budgets, self.context.limits().call_timeout, self.context.now());
-        self.fail_all(&ended, "the device did not answer within limits.callTimeout");
+        self.fail_all(&ended, Cause::TimedOut);
+    }
+
+    pub(in crate::router) fn fail_some_ended(&mut self) {
+        if let Some((calls, cause)) = self.calls.close_some_ended(self.budgets) {
+            self.fail_all(&calls, cause);
+        }
     }
 
     fn send_error(&mut self, WayBack { caller, key }: &WayBack, message: &str) {

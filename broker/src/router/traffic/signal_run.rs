@@ -33,6 +33,11 @@ impl SignalRun {
         self.recipients.is_some()
     }
 
+    #[inline]
+    pub(super) fn is_for(&self, route: &SignalRoute) -> bool {
+        self.recipients.as_ref().is_some_and(|own| Arc::ptr_eq(own, &route.recipients) || *own == route.recipients)
+    }
+
     /// Returns false if the signal has to be delivered by itself. The run is then finished.
     #[inline]
     pub(super) fn add(
@@ -44,9 +49,7 @@ impl SignalRun {
         body: &[u8],
     ) -> bool {
         let size = route.head.len() + body.len();
-        let is_same =
-            |recipients: &Arc<[LinkId]>| Arc::ptr_eq(recipients, &route.recipients) || *recipients == route.recipients;
-        let continues = self.recipients.as_ref().is_some_and(is_same) && self.frames.len() + size <= self.room;
+        let continues = self.is_for(route) && self.frames.len() + size <= self.room;
         if !continues {
             self.finish(context, links, budgets);
             self.room = room_for(context, links, budgets, &route.recipients);

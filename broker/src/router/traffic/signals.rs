@@ -18,6 +18,9 @@ use crate::router::tables::{Budgets, Children, Links, Resource, Sessions, Signal
 /// A signal that has passed the same mount point this often is going round a loop of brokers.
 const MOST_PASSES: usize = 4;
 
+/// Queueing a signal for up to so many subscribers takes no time to speak of.
+const FEW_SUBSCRIBERS: usize = 64;
+
 /// A signal as this broker's tree has it.
 struct Signal<'a> {
     path: String,
@@ -74,7 +77,8 @@ fn passes(mount_point: &str, path: &str) -> usize {
 }
 
 impl Signals<'_> {
-    /// `encoded_header` is all of the payload that comes before the body.
+    /// `encoded_header` is all of the payload that comes before the body. Returns whether this was
+    /// certain to take little time.
     #[inline]
     pub(in crate::router) fn pass_on(
         &mut self,
@@ -82,18 +86,21 @@ impl Signals<'_> {
         header: &Header<'_>,
         encoded_header: &[u8],
         encoded_body: &[u8],
-    ) {
+    ) -> bool {
         self.signal_routes.keep_only([self.subscriptions.version(), self.sessions.version(), self.children.version()]);
         let Some(route) = self.signal_routes.get(from, encoded_header) else {
-            return self.pass_on_slowly(from, header, Some(encoded_header), encoded_body);
+            self.pass_on_slowly(from, header, Some(encoded_header), encoded_body);
+            return false;
         };
+        let is_cheap = route.recipients.len() <= FEW_SUBSCRIBERS || self.signal_run.is_for(route);
         let is_done = route.recipients.is_empty()
             || self.signal_run.add(self.context, self.links, self.budgets, route, encoded_body);
-        if is_done {
-            self.context.count(Counter::Signals);
-        } else {
+        if !is_done {
             self.pass_on_slowly(from, header, None, encoded_body);
+            return false;
         }
+        self.context.count(Counter::Signals);
+        is_cheap
     }
 
     /// With `unknown_header`, the route is kept for the next signal that has the same.
@@ -187,20 +194,32 @@ impl Signals<'_> {
         exported.is_empty().then(|| SignalRoute { head: head.into(), recipients: direct.into() })
     }
 
-    fn audience(&self, signal: &Signal<'_>) -> Audience {
+    fn audience(&mut self, signal: &Signal<'_>) -> Audience {
         let needed = Some(signal.access.unwrap_or(Access::READ));
-        let mut audience = Audience::default();
         // Subscribers mostly share their rights, so the last verdict mostly holds for the next.
         let (mut last_rights, mut is_allowed) = (std::ptr::null(), false);
-        for to in self.subscriptions.subscribers(&signal.path, signal.source, signal.name) {
-            let Some(rights) = self.sessions.get(to).map(|session| &session.grant.rights) else { continue };
+        let is_entitled = |to| {
+            let Some(rights) = self.sessions.get(to).map(|session| &session.grant.rights) else { return false };
             if Arc::as_ptr(rights) != last_rights {
                 last_rights = Arc::as_ptr(rights);
                 is_allowed = rights.level(&signal.path, signal.source) >= needed;
             }
-            if !is_allowed {
-                continue;
-            }
+            is_allowed
+        };
+        let mut audience = Audience::default();
+        let Some(subscribers) = self.subscriptions.subscribers(&signal.path, [signal.source, signal.name], is_entitled)
+        else {
+            self.context.count(Counter::SignalsDropped);
+            warn!("dropped a signal whose path is too deep to be matched in time");
+            return audience;
+        };
+
+        for to in subscribers.given_up {
+            self.context.count(Counter::SignalsDropped);
+            let client = self.sessions.note_dropped_signal(to).client;
+            warn!(client, path = signal.path, "a subscriber misses signals, as its patterns take too long to match");
+        }
+        for to in subscribers.matching {
             match self.links[to].origin().export().map(|root| pattern::below(root, &signal.path)) {
                 None if !signal.only_as_root => audience.direct.push(to),
                 Some(Some(path)) if path.is_empty() || !signal.only_as_root => {

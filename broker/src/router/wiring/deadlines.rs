@@ -12,6 +12,9 @@ use crate::router::session::deadlines::{self, Deadlines, Due};
 use crate::router::tables::Subscriber;
 use crate::router::traffic::progress;
 
+/// When more timers than this are due together, the rest are a chore.
+const FIRED_AT_ONCE: usize = 32;
+
 impl Router {
     pub(crate) fn next_deadline(&self) -> Option<Instant> {
         [self.timers.next_deadline(), self.calls.sweep_at(), self.links.drop_spares_at(), self.waiting.retry_at()]
@@ -24,15 +27,10 @@ impl Router {
     /// [received](Self::receive), or peers are blamed for a silence that was the broker's.
     pub(crate) fn tick(&mut self, due_by: Instant, now: Now) {
         self.clocks = now;
-        while let Some(link) = self.timers.take_due(due_by) {
-            if let Some((_, due)) = self.earliest_deadline(link).filter(|&(at, _)| at <= due_by) {
-                self.on_due(link, due);
-            }
-            self.links.recheck(link);
-            self.finish();
-        }
+        self.timers.advance(due_by);
+        self.fire_some_timers();
         if self.timers.take_clock_check(due_by) {
-            self.review().check_clock();
+            self.review().review_changes();
         }
         if self.calls.sweep_at().is_some_and(|at| at <= due_by) {
             self.responses().fail_timed_out();
@@ -44,6 +42,17 @@ impl Router {
             self.links.drop_spares();
         }
         self.finish();
+    }
+
+    pub(super) fn fire_some_timers(&mut self) {
+        for _ in 0..FIRED_AT_ONCE {
+            let Some((link, due_by)) = self.timers.take_due() else { return };
+            if let Some((_, due)) = self.earliest_deadline(link).filter(|&(at, _)| at <= due_by) {
+                self.on_due(link, due);
+            }
+            self.links.recheck(link);
+            self.finish();
+        }
     }
 
     pub(super) fn arm(&mut self, link: LinkId) {
@@ -66,7 +75,7 @@ impl Router {
             Due::Login => deadlines::on_login_timeout(context, links, link),
             Due::Subscription => {
                 if let Some(subscriber) = Subscriber::of(link, sessions, links) {
-                    self.subscriptions.remove_expired(budgets, &mut self.agenda, subscriber, now);
+                    self.subscriptions.remove_first_to_expire(budgets, &mut self.agenda, subscriber);
                 }
             }
             Due::Child => self.child_brokers().on_timer(link),

@@ -12,8 +12,16 @@ use crate::router::message::{Answer, BROKER, LinkId, Refusal, Request, Unchecked
 use crate::router::nodes;
 use crate::router::session::login::is_login_method;
 use crate::router::tables::Incoming;
-use crate::router::traffic::ambiguity;
+use crate::router::traffic::ambiguity::{self, MOST_BESIDE_THE_VALUE};
 use crate::router::traffic::requests::Routed;
+
+/// How long a message may have taken.
+#[derive(PartialEq, Eq)]
+enum Cost {
+    /// It went a known way, to a few peers.
+    Small,
+    Unknown,
+}
 
 /// Whether a response is to a request of the broker's own.
 #[inline]
@@ -31,21 +39,29 @@ fn read_message<'a>(
     payload: &'a [u8],
     nesting: usize,
 ) -> Result<(&'a [u8], Body<'a>), MessageError> {
-    let encoded_body = header.read(payload)?;
+    let header_size = MOST_BESIDE_THE_VALUE.min(payload.len());
+    let encoded_body = &payload[header_size - header.read(&payload[..header_size])?.len()..];
     let body = Body::read(header, encoded_body, nesting)?;
     let value = match body {
         Body::Request(value) | Body::Response(value) | Body::Signal(value) => Some(value),
-        _ => None,
+        Body::Error(error) => Some(error.raw()),
+        Body::Abort(_) | Body::Delay(_) => None,
     };
     ambiguity::check(header, encoded_body, value, nesting)?;
     Ok((encoded_body, body))
 }
 
 impl Router {
-    /// Takes bytes from a link, split anywhere.
-    pub(crate) fn receive(&mut self, from: LinkId, mut bytes: &[u8], now: Now) {
+    /// Takes bytes from a link, split anywhere. It stops after a message that may have taken long, and
+    /// returns the bytes after that, so that the server can let other peers have their turns first.
+    #[must_use]
+    pub(crate) fn receive<'a>(&mut self, from: LinkId, mut bytes: &'a [u8], now: Now) -> &'a [u8] {
         self.clocks = now;
-        let Some(mut inbox) = self.links.begin_input(from, bytes.len(), now.monotonic) else { return };
+        if self.links.has_closing_later() {
+            self.links.bring_closing_forward(from);
+            self.finish();
+        }
+        let Some(mut inbox) = self.links.begin_input(from, bytes.len(), now.monotonic) else { return &[] };
         if self.links[from].origin().is_on_bus() {
             // On a crowded bus, a login that is moving can take longer than the time-out.
             self.logins.extend_deadline(from, now.monotonic + self.config.login.timeout);
@@ -53,58 +69,76 @@ impl Router {
         loop {
             let size_limit = self.message_limit(from);
             let Some(incoming) = self.links.next_input(from, &mut inbox, &mut bytes, size_limit) else { break };
-            self.on_incoming(from, incoming);
+            let cost = self.on_incoming(from, incoming);
             self.settle();
+            if cost == Cost::Unknown && !bytes.is_empty() {
+                break;
+            }
         }
-        self.links.end_input(&mut self.budgets, from, inbox);
+        self.links.end_input(&mut self.budgets, from, inbox, bytes.len());
         self.finish();
+        bytes
     }
 
     #[inline]
-    fn on_incoming(&mut self, from: LinkId, incoming: Incoming<'_>) {
+    fn on_incoming(&mut self, from: LinkId, incoming: Incoming<'_>) -> Cost {
         match incoming {
             Incoming::Payload(RESET_SESSION) => {
                 self.finish_signal_run();
                 self.ending().on_reset(from);
             }
-            Incoming::Payload(payload) => self.on_payload(from, payload),
+            Incoming::Payload(payload) => return self.on_payload(from, payload),
             Incoming::Oversized { head, skipped } => self.on_oversized(from, head, skipped),
             Incoming::Garbage => {
                 self.finish_signal_run();
                 self.links.close_soon(from, "its frame length is unreadable");
             }
         }
+        Cost::Unknown
     }
 
     #[inline]
-    fn on_payload(&mut self, from: LinkId, payload: &[u8]) {
+    fn on_payload(&mut self, from: LinkId, payload: &[u8]) -> Cost {
         self.logins.note_holder_alive(from);
         let mut header = Header::default();
         let read = read_message(&mut header, payload, self.config.limits.nesting);
         if let Ok((encoded_body, Body::Signal(_))) = read {
             let encoded_header = &payload[..payload.len() - encoded_body.len()];
-            return self.signals().pass_on(from, &header, encoded_header, encoded_body);
+            let was_cheap = self.signals().pass_on(from, &header, encoded_header, encoded_body);
+            return if was_cheap { Cost::Small } else { Cost::Unknown };
         }
 
         self.finish_signal_run();
         self.links.note_answer(from, &header, self.clocks.monotonic);
-        let (encoded_body, body) = match read {
-            Ok(read) => read,
-            Err(error) => return self.on_malformed(from, &header, error),
-        };
-        let (param, is_query) = match body {
-            Body::Request(param) => (Some(param), false),
-            Body::Abort(is_abort) => (None, !is_abort),
-            Body::Response(result) if is_ours(&header) => return self.on_own_answer(from, &header, Ok(result)),
-            Body::Error(error) if is_ours(&header) => return self.on_own_answer(from, &header, Err(error)),
-            body => return self.responses().pass_on(from, &header, encoded_body, !matches!(body, Body::Delay(_))),
-        };
-        let request = Unchecked { from, header: &header, param, is_query, payload, encoded_body };
-        if let Err(refusal) =
-            self.requests().follow_known_route(&request).unwrap_or_else(|| self.on_new_request(&request))
-        {
-            self.links.refuse(&mut self.budgets, from, &header, &refusal);
+        let request =
+            |param, is_query, encoded_body| Unchecked { from, header: &header, param, is_query, payload, encoded_body };
+        // The broker looks into the answers to its own requests, of which none is large.
+        let is_ours = || is_ours(&header) && payload.len() <= MOST_BESIDE_THE_VALUE;
+        match read {
+            Ok((encoded, Body::Request(param))) => return self.on_request(&request(Some(param), false, encoded)),
+            Ok((encoded, Body::Abort(is_abort))) => return self.on_request(&request(None, !is_abort, encoded)),
+            Ok((_, Body::Response(result))) if is_ours() => self.on_own_answer(from, &header, Ok(result)),
+            Ok((_, Body::Error(error))) if is_ours() => self.on_own_answer(from, &header, Err(error)),
+            Ok((encoded, body)) => {
+                self.responses().pass_on(from, &header, encoded, !matches!(body, Body::Delay(_)));
+                return Cost::Small;
+            }
+            Err(error) => self.on_malformed(from, &header, payload.len(), error),
         }
+        Cost::Unknown
+    }
+
+    #[inline]
+    fn on_request(&mut self, request: &Unchecked<'_>) -> Cost {
+        let outcome = match self.requests().follow_known_route(request) {
+            Some(Ok(())) => return Cost::Small,
+            Some(refused) => refused,
+            None => self.on_new_request(request),
+        };
+        if let Err(refusal) = outcome {
+            self.links.refuse(&mut self.budgets, request.from, request.header, &refusal);
+        }
+        Cost::Unknown
     }
 
     #[inline(never)]
@@ -156,9 +190,12 @@ impl Router {
     }
 
     #[cold]
-    fn on_malformed(&mut self, from: LinkId, header: &Header<'_>, error: MessageError) {
+    fn on_malformed(&mut self, from: LinkId, header: &Header<'_>, size: usize, error: MessageError) {
         let problem = if matches!(error, MessageError::Malformed(ChainPackError::TooDeep)) {
             self.context().over_limit("the message is nested too deeply", "nesting", self.config.limits.nesting)
+        } else if size > MOST_BESIDE_THE_VALUE && matches!(error, MessageError::Malformed(ChainPackError::Truncated)) {
+            self.context().count(Counter::MalformedMessages);
+            "malformed message: it is cut short, or its header is over 1 MiB".into()
         } else {
             self.context().count(Counter::MalformedMessages);
             format!("malformed message: {error}")

@@ -5,7 +5,7 @@ use super::parts::context;
 use crate::pattern;
 use crate::router::chain::{export, pings};
 use crate::router::counters::Counter;
-use crate::router::tables::FollowUp;
+use crate::router::tables::{Cause, FollowUp};
 
 impl Router {
     /// Every event ends with this, so that the server finds the output and the next deadline complete.
@@ -75,15 +75,12 @@ impl Router {
             FollowUp::MountChanged { mount_point, parent, exists } => {
                 self.announce_mount(&mount_point, &parent, exists)
             }
-            FollowUp::SubscriptionChanged { subscriber, rights, pattern, is_added } => {
-                self.child_brokers().pass_on(subscriber, &rights, &pattern, is_added);
-            }
+            FollowUp::SubscriptionChanged { demand, is_added } => self.child_brokers().pass_on(&demand, is_added),
             FollowUp::AskIfBroker { link, used_plain_login } => {
                 self.child_brokers().ask_if_broker(link, used_plain_login)
             }
-            FollowUp::FailCalls(calls) => self.responses().fail_all(&calls, "the device left before it answered"),
-            FollowUp::CheckClock => self.review().check_clock(),
-            FollowUp::ReviewSessions => self.review().review_all(),
+            FollowUp::FailCalls(calls) => self.responses().fail_all(&calls, Cause::DeviceLeft),
+            FollowUp::ReviewSessions => self.review().review_changes(),
         }
     }
 

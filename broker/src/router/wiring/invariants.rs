@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Router;
+use crate::auth::Now;
 use crate::router::message::LinkId;
 use crate::router::tables::Resource;
 
@@ -30,6 +31,19 @@ impl Router {
         let waits_for_ever = |link: LinkId| self.links[link].origin().is_line() && !has_session(link);
         assert!(armed.iter().all(|&link| self.links.get(link).is_some()), "a timer has outlived its link");
         assert!(self.links.ids().into_iter().all(|link| armed.contains(&link) || waits_for_ever(link)), "deadlines");
+    }
+
+    /// Takes all the bytes, as a server with no other peers would.
+    pub(in crate::router) fn receive_all(&mut self, link: LinkId, mut bytes: &[u8], now: Now) {
+        while !bytes.is_empty() {
+            bytes = self.receive(link, bytes, now);
+        }
+    }
+
+    pub(in crate::router) fn finish_chores(&mut self, now: Now) {
+        while self.has_chores() {
+            self.do_chores(now);
+        }
     }
 
     pub(in crate::router) fn first_output(&self, link: LinkId) -> &[u8] {

@@ -1,5 +1,6 @@
 //! The router itself. It owns the tables, and passes each event to the part that deals with it.
 
+mod chores;
 mod deadlines;
 mod dispatch;
 mod follow_ups;
@@ -81,7 +82,7 @@ impl Router {
             timers: Timers::default(),
             waiting: Waiting::default(),
         };
-        router.review().check_clock();
+        router.review().review_changes();
         router
     }
 
@@ -127,6 +128,12 @@ impl Router {
             return Some(action);
         }
         self.waiting.start_write(self.auth.ledger.has_news()).then(|| Action::Save(self.auth.take_batch()))
+    }
+
+    /// How many links [`take_with_new_output`](Self::take_with_new_output) would give.
+    #[inline]
+    pub(crate) fn count_with_new_output(&self) -> usize {
+        self.links.count_with_new_output()
     }
 
     /// Adds the links that have got output since the last call to `into`.

@@ -36,7 +36,7 @@ impl Router {
             self.settle();
         }
         if outcome.is_err() {
-            self.review().review_all();
+            self.review().review_changes();
         }
         self.finish();
     }
@@ -69,7 +69,7 @@ impl Router {
         self.links.configure(&config.limits);
         self.auth.configure(config);
         self.auth.drop_orphaned_sessions();
-        self.review().check_clock();
+        self.review().review_changes();
         let is_retired = |&link: &LinkId| self.links[link].origin().listener.is_retired();
         let (retired, kept): (Vec<_>, Vec<_>) = self.links.ids().into_iter().partition(is_retired);
         for link in retired {

@@ -6,6 +6,7 @@ mod assets;
 pub(crate) mod fuzz;
 mod json;
 mod metrics;
+mod offload;
 mod sign_in;
 mod socket;
 mod transcript;
@@ -26,7 +27,7 @@ use tokio::sync::Mutex;
 
 use self::visitor::Visitor;
 use self::web::{LARGEST_CALL, Refusal, Request, Response};
-use crate::client::{Call, Failure};
+use crate::client::{self, Call, Failure};
 use crate::server::HttpConnection;
 
 /// Longer than the usual pause between scrapes, so that those share a connection and a login.
@@ -86,15 +87,18 @@ async fn call(visitor: &Visitor, request: Request) -> Result<Response, Refusal> 
     let tab = client.tab().clone();
     let mut body = tab.hold(Vec::new());
     web::read_body(request, LARGEST_CALL, |bytes| body.extend(bytes)).await?;
-    let call = json::parse_call(web::parse_json(body)?)
-        .map_err(|problem| Refusal::invalid(StatusCode::BAD_REQUEST, problem))?;
+    let parse = |body: &[u8]| {
+        json::parse_call(web::parse_json(body)?).map_err(|problem| Refusal::invalid(StatusCode::BAD_REQUEST, problem))
+    };
+    let call = offload::convert(body, parse).await?;
 
-    let outcome = client.call_with(call, |result| json::result(result).map(|text| tab.hold(text))).await;
+    let outcome = client.call_for_response(call).await;
     // Ending the session also ends a call that is still open.
     if !matches!(outcome, Err(Failure::NoAnswer(_))) {
         visitor.keep(token, client).await;
     }
-    let mut answer = outcome??;
+    let text = offload::convert(outcome?, |response| json::result(client::result_of(response)?)).await?;
+    let mut answer = tab.hold(text);
     answer.extend(b"\n");
     Ok(web::respond(StatusCode::OK, "application/json", Bytes::from_owner(answer)))
 }

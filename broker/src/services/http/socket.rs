@@ -9,8 +9,9 @@ use shvhub_protocol::{Body, ErrorCode, Message};
 use tokio::sync::Mutex;
 
 use super::json::{self, Failure};
+use super::offload;
 use super::web::{LARGEST_CALL, PATIENCE};
-use crate::client::{self, Client, Receiver, Sender, Tab};
+use crate::client::{self, Call, Client, Receiver, Sender, Tab};
 use crate::server::{self, Stream};
 use crate::url::Framing;
 
@@ -48,11 +49,16 @@ pub(super) async fn bridge(upgrade: OnUpgrade, client: Client) -> io::Result<()>
     }
 }
 
+fn parse_request(text: &[u8]) -> io::Result<(i64, Result<Call, String>)> {
+    let request: Json = serde_json::from_slice(text)?;
+    let id = request["id"].as_i64().ok_or(io::ErrorKind::InvalidData)?;
+    Ok((id, json::parse_call(request)))
+}
+
 async fn pass_calls(mut from_browser: Receiver, senders: &Senders) -> io::Result<()> {
     loop {
-        let request: Json = serde_json::from_slice(&from_browser.receive().await?)?;
-        let id = request["id"].as_i64().ok_or(io::ErrorKind::InvalidData)?;
-        match json::parse_call(request) {
+        let (id, call) = offload::convert(from_browser.receive().await?, parse_request).await?;
+        match call {
             Ok(call) => senders.send(&senders.to_router, call.into_payload(id)).await?,
             Err(problem) => {
                 let mut answer = Failure::new(ErrorCode::INVALID_PARAM, problem).to_json();
@@ -63,15 +69,28 @@ async fn pass_calls(mut from_browser: Receiver, senders: &Senders) -> io::Result
     }
 }
 
+enum Reaction {
+    Refuse(Vec<u8>),
+    Show(Vec<u8>),
+    Ignore,
+}
+
+fn react_to(payload: &[u8]) -> Reaction {
+    match Message::parse(payload) {
+        Ok(Message { header, body: Body::Request(_) | Body::Abort(_), .. }) => {
+            Reaction::Refuse(client::refusal_of_request(&header))
+        }
+        Ok(message) => Reaction::Show(json::describe(&message)),
+        Err(_) => Reaction::Ignore,
+    }
+}
+
 async fn pass_news(mut from_router: Receiver, senders: &Senders) -> io::Result<()> {
     loop {
-        let payload = from_router.receive().await?;
-        let Ok(message) = Message::parse(&payload) else { continue };
-        let (to, news) = match message.body {
-            Body::Request(_) | Body::Abort(_) => (&senders.to_router, client::refusal_of_request(&message.header)),
-            _ => (&senders.to_browser, json::describe(&message)),
-        };
-        drop(payload);
-        senders.send(to, news).await?;
+        match offload::convert(from_router.receive().await?, react_to).await {
+            Reaction::Refuse(refusal) => senders.send(&senders.to_router, refusal).await?,
+            Reaction::Show(news) => senders.send(&senders.to_browser, news).await?,
+            Reaction::Ignore => {}
+        }
     }
 }

@@ -12,7 +12,7 @@ mod sending;
 mod traffic;
 mod transit;
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use slotmap::SlotMap;
@@ -47,6 +47,8 @@ pub(in crate::router) struct Links {
     /// Links whose pacer may have more to let go, or whose deadline may have come closer.
     to_recheck: Vec<LinkId>,
     closing: VecDeque<Closing>,
+    /// Each with its reason.
+    closing_later: BTreeMap<LinkId, String>,
     message_size: usize,
     /// Reused, so that routing a message allocates nothing.
     draft: Vec<u8>,
@@ -71,6 +73,7 @@ impl Links {
             with_new_output: Vec::new(),
             to_recheck: Vec::new(),
             closing: VecDeque::new(),
+            closing_later: BTreeMap::new(),
             message_size: limits.message_size,
             draft: Vec::new(),
             spares: Spares::default(),
@@ -151,6 +154,7 @@ impl Links {
 
     /// Also for a login that is given up. No answer that is still owed will reach the link.
     pub(in crate::router) fn end_session(&mut self, budgets: &mut Budgets, id: LinkId) {
+        self.closing_later.remove(&id);
         let link = &mut self.slots[id];
         link.is_logged_in = false;
         link.held_by_mount = 0;
@@ -201,9 +205,12 @@ impl Links {
         Some(incoming)
     }
 
+    /// `unused` is how many of the bytes will be offered again.
     #[inline]
-    pub(in crate::router) fn end_input(&mut self, budgets: &mut Budgets, id: LinkId, inbox: Inbox) {
+    pub(in crate::router) fn end_input(&mut self, budgets: &mut Budgets, id: LinkId, inbox: Inbox, unused: usize) {
         let Some(link) = self.slots.get_mut(id) else { return };
+        link.traffic.bytes_in -= unused as u64;
+        link.traffic.bytes_since_frame -= unused as u64;
         link.inbox = inbox;
         budgets.set(id, Resource::Bytes, link.held());
         let is_in_frame = link.inbox.in_frame();
@@ -268,6 +275,11 @@ impl Links {
         }
     }
 
+    #[inline]
+    pub(in crate::router) fn count_with_new_output(&self) -> usize {
+        self.with_new_output.len()
+    }
+
     pub(in crate::router) fn take_with_new_output(&mut self, into: &mut Vec<LinkId>) {
         for id in self.with_new_output.drain(..) {
             if let Some(link) = self.slots.get_mut(id) {
@@ -307,6 +319,31 @@ impl Links {
     /// Like [`close_soon`](Self::close_soon), but the message in hand still gets its answer.
     pub(in crate::router) fn close_after_answer(&mut self, id: LinkId, reason: impl Into<String>) {
         self.closing.push_back(Closing { link: id, reason: reason.into(), is_overflow: false });
+    }
+
+    /// For one of many. It is sent nothing more, and its session ends as a chore or when it next speaks.
+    pub(in crate::router) fn close_later(&mut self, id: LinkId, reason: String) {
+        if self.stop_sending(id) {
+            self.closing_later.insert(id, reason);
+        }
+    }
+
+    #[inline]
+    pub(in crate::router) fn has_closing_later(&self) -> bool {
+        !self.closing_later.is_empty()
+    }
+
+    /// Does nothing unless the link was to [close later](Self::close_later).
+    pub(in crate::router) fn bring_closing_forward(&mut self, id: LinkId) {
+        if let Some(reason) = self.closing_later.remove(&id) {
+            self.close_after_answer(id, reason);
+        }
+    }
+
+    pub(in crate::router) fn bring_a_closing_forward(&mut self) {
+        if let Some((id, reason)) = self.closing_later.pop_first() {
+            self.close_after_answer(id, reason);
+        }
     }
 
     /// Returns whether the link was still being sent to.
