@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rand::RngExt;
-use shvhub_device::{Block, Device};
+use shvhub_device::{Block, Device, Framing, Serial};
 use shvhub_hil::{Adapter, Hal, LineModel};
 
 use super::firmware::{self, Client, Firmware, Shared};
@@ -27,6 +27,8 @@ pub(super) fn mount_point(number: usize) -> String {
 
 enum Transport {
     Serial(Box<LineModel>),
+    /// A lossy line without a model of the UART, which takes most of the simulation's time.
+    Wire(Box<Client<'static, Serial>>),
     Tcp(Box<Client<'static, Block>>),
 }
 
@@ -46,6 +48,12 @@ fn on_tcp(number: usize, shared: &Shared) -> Transport {
     Transport::Tcp(Box::new(Device::block(Firmware::new(number, shared), login, rx, tx).with_late_replies()))
 }
 
+fn on_wire(number: usize, shared: &Shared) -> Transport {
+    let login = Box::leak(Box::new(firmware::login(number)));
+    let (rx, tx) = (vec![0; 192].leak(), vec![0; 256].leak());
+    Transport::Wire(Box::new(Device::serial(Firmware::new(number, shared), login, rx, tx).with_late_replies()))
+}
+
 fn any_hal(weather: &mut Weather) -> Hal {
     Hal::ALL[weather.random.random_range(0..Hal::ALL.len())]
 }
@@ -54,7 +62,9 @@ impl Board {
     pub(super) fn new(number: usize, weather: &mut Weather) -> Self {
         let shared = Rc::<RefCell<Shared>>::default();
         let clock = u32::MAX - 20_000;
-        let transport = if number.is_multiple_of(2) {
+        let transport = if number.is_multiple_of(2) && !weather.models_uarts {
+            on_wire(number, &shared.borrow())
+        } else if number.is_multiple_of(2) {
             let board = firmware::on_uart(number, any_hal(weather), shared.clone()).with_clock(clock);
             Transport::Serial(Box::new(LineModel::new(BAUD, Adapter::default(), board, weather.random.random())))
         } else {
@@ -81,11 +91,29 @@ impl Board {
                 line.set_bit_error_rate(if weather.fault(0.1) { 2e-3 } else { 0.0 });
                 (0..EXCHANGES_PER_STEP).for_each(|_| exchange_on_line(line, link, bench, weather));
             }
+            Transport::Wire(device) => {
+                firmware::tend(device, &mut self.shared.borrow_mut());
+                let mut carry = |bytes: &mut Vec<u8>| match self.cut_for {
+                    0 if !bytes.is_empty() && weather.fault(0.05) => {
+                        let place = weather.random.random_range(0..bytes.len());
+                        bytes[place] ^= 1 << weather.random.random_range(0..8);
+                    }
+                    0 => {}
+                    _ => bytes.clear(),
+                };
+                for _ in 0..EXCHANGES_PER_STEP {
+                    let output = exchange(device, link, bench, self.clock, &mut carry);
+                    bench.feed(link, &output);
+                    if bench.router.first_output(link).is_empty() {
+                        break;
+                    }
+                }
+            }
             // TCP holds back what it cannot deliver.
             Transport::Tcp(_) if self.cut_for > 0 => {}
             Transport::Tcp(device) => {
                 firmware::tend(device, &mut self.shared.borrow_mut());
-                let output = exchange_on_tcp(device, link, bench, self.clock);
+                let output = exchange(device, link, bench, self.clock, |_| {});
                 feed_in_two(&output, link, bench, weather);
             }
         }
@@ -106,6 +134,7 @@ impl Board {
         let mut listener = Listener::new(format!("link{}", self.number), Admission::Credentials);
         match &mut self.transport {
             Transport::Tcp(device) => device.link_opened(),
+            Transport::Wire(_) => listener = listener.at_speed(BAUD as usize / 10),
             Transport::Serial(line) => {
                 line.discard_output();
                 listener = listener.at_speed(BAUD as usize / 10);
@@ -132,6 +161,8 @@ impl Board {
         if let Transport::Serial(line) = &mut self.transport {
             let board = firmware::on_uart(self.number, any_hal(weather), self.shared.clone());
             line.replace_board(board.with_clock(self.clock));
+        } else if let Transport::Wire(_) = self.transport {
+            self.transport = on_wire(self.number, &self.shared.borrow());
         } else {
             // The broker is not told, so the old connection stays half open.
             self.link = None;
@@ -148,15 +179,23 @@ fn exchange_on_line(line: &mut LineModel, link: LinkId, bench: &mut Bench, weath
     feed_in_two(&input, link, bench, weather);
 }
 
-/// Returns what the device sends.
-fn exchange_on_tcp(device: &mut Client<'_, Block>, link: LinkId, bench: &mut Bench, now: u32) -> Vec<u8> {
-    let input: Vec<u8> = bench.router.first_output(link).iter().take(4096).copied().collect();
+/// Returns what the device sends. `carry` does to the bytes what their way does.
+fn exchange<F: Framing>(
+    device: &mut Client<'_, F>,
+    link: LinkId,
+    bench: &mut Bench,
+    now: u32,
+    mut carry: impl FnMut(&mut Vec<u8>),
+) -> Vec<u8> {
+    let mut input: Vec<u8> = bench.router.first_output(link).iter().take(4096).copied().collect();
     bench.router.written(link, input.len(), bench.now);
+    carry(&mut input);
     let (mut input, mut output) = (&input[..], Vec::new());
     loop {
         input = &input[device.receive(input, now)..];
         device.poll(now);
         if input.is_empty() && device.output().is_empty() {
+            carry(&mut output);
             return output;
         }
         output.extend_from_slice(device.output());

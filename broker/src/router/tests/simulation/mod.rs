@@ -30,6 +30,7 @@ const CONFIG: &str = r#"
 struct Weather {
     random: StdRng,
     stormy: bool,
+    models_uarts: bool,
 }
 
 impl Weather {
@@ -67,7 +68,11 @@ impl World {
 
 /// Returns how many calls got a result.
 fn simulate(seed: u64) -> usize {
-    let mut weather = Weather { random: StdRng::seed_from_u64(seed), stormy: true };
+    let mut weather = Weather {
+        random: StdRng::seed_from_u64(seed),
+        stormy: true,
+        models_uarts: seed < 100 || seed.is_multiple_of(100),
+    };
     let mut world = World {
         bench: Bench { checks_invariants: false, ..Bench::with(CONFIG) },
         boards: (0..board::COUNT).map(|number| Board::new(number, &mut weather)).collect(),
@@ -101,7 +106,7 @@ fn simulate(seed: u64) -> usize {
 #[test]
 fn invariants_hold_through_faults_and_everything_recovers() {
     let setting = |name| std::env::var(name).ok().map(|number| number.parse::<u64>().unwrap());
-    for seed in setting("SHVHUB_SEED").map_or(0..setting("SHVHUB_SEEDS").unwrap_or(300), |seed| seed..seed + 1) {
+    for seed in setting("SHVHUB_SEED").map_or(0..setting("SHVHUB_SEEDS").unwrap_or(500), |seed| seed..seed + 1) {
         assert!(std::panic::catch_unwind(|| simulate(seed)).is_ok(), "replay with SHVHUB_SEED={seed}");
     }
 }
