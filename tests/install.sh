@@ -66,7 +66,7 @@ need_rust_targets() {
 }
 
 need_node_packages() {
-    local wanted=(@biomejs/biome@2.6.11 typescript@7.1.2) folder=target/node
+    local wanted=(@biomejs/biome@2.6.11 typescript@7.1.2 libshv-js@7.1.2 ws@8.18.3) folder=target/node
     if [ "$(cat "$folder/installed" 2>/dev/null)" != "${wanted[*]}" ]; then
         need_debian_package npm npm
         npm install --silent --no-audit --no-fund --prefix "$folder" "${wanted[@]}"

@@ -1,12 +1,13 @@
 //! The inside of the `shvhub` program. This is not a library API: nothing here is stable.
 //!
 //! Imports point one way: `cli` → `services` → `client` → `server` → `router` → `auth` → `store`,
-//! `config`. The modules `pattern`, `text` and `url` serve them all.
+//! `config`. The modules beside those serve them all.
 
 mod auth;
 mod cli;
 mod client;
 mod config;
+mod der;
 #[cfg(feature = "fuzzing")]
 mod fuzzing;
 mod pattern;
@@ -14,6 +15,7 @@ mod router;
 mod server;
 mod services;
 mod store;
+mod system_users;
 mod text;
 mod url;
 

@@ -69,6 +69,53 @@ pub(crate) fn nearest<'a>(typed: &str, candidates: impl IntoIterator<Item = &'a 
     candidates.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
 }
 
+/// Like [`nearest`], but only one that is close enough to have been meant.
+pub(crate) fn similar<'a>(typed: &str, candidates: impl IntoIterator<Item = &'a str> + Clone) -> Option<&'a str> {
+    let exact = candidates.clone().into_iter().find(|&candidate| candidate == typed);
+    let is_close = |found: &&str| {
+        let (typed, found) = (typed.to_lowercase(), found.to_lowercase());
+        strsim::jaro_winkler(&typed, &found) >= 0.8 || strsim::damerau_levenshtein(&typed, &found) <= 1
+    };
+    exact.or_else(|| nearest(typed, candidates).filter(is_close))
+}
+
+/// Names a character that word processors and web pages put in place of a plain one, or that cannot be seen.
+pub(crate) fn name_of_lookalike(c: char) -> Option<&'static str> {
+    match c {
+        '\u{a0}' | '\u{2007}' | '\u{202f}' => Some("a no-break space"),
+        '\u{2000}'..='\u{200a}' | '\u{3000}' => Some("a typographic space"),
+        '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}' => Some("an invisible character"),
+        '\u{2018}'..='\u{201f}' => Some("a typographic quote"),
+        '\u{2010}'..='\u{2015}' | '\u{2212}' => Some("a typographic dash"),
+        _ => None,
+    }
+}
+
+/// Says which is the first such character in the text.
+pub(crate) fn find_lookalike(text: &str) -> Option<String> {
+    text.chars().find_map(|c| Some(format!("{} (U+{:04X})", name_of_lookalike(c)?, u32::from(c))))
+}
+
+/// What is odd about a password or a key, and would hardly be seen. It never quotes the secret.
+pub(crate) fn oddity_of_secret(secret: &str) -> Option<&'static str> {
+    match secret {
+        _ if secret.contains('\n') => Some("has several lines, which all count"),
+        _ if secret.trim() != secret => Some("starts or ends with white space, which counts"),
+        _ if secret.contains(|c| name_of_lookalike(c).is_some()) => {
+            Some("has a no-break space, a typographic mark or an invisible character")
+        }
+        _ if secret.len() > 2 && secret.starts_with('"') && secret.ends_with('"') => Some("is in quotes, which count"),
+        _ => None,
+    }
+}
+
+/// No token has white space or quotes, so what a file or a shell has put around one can go.
+pub(crate) fn bare_token(text: &str) -> &str {
+    let is_padding = |c: char| c.is_whitespace() || matches!(c, '"' | '\'') || name_of_lookalike(c).is_some();
+    let token = text.trim_matches(is_padding);
+    token.strip_prefix("Bearer ").unwrap_or(token).trim_matches(is_padding)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

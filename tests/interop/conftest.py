@@ -77,7 +77,8 @@ class Program:
         return (await until(search))[1]
 
     async def stop(self):
-        self.process.terminate()
+        with contextlib.suppress(ProcessLookupError):
+            self.process.terminate()
         await self.process.wait()
         print(self.log.read_text())
 

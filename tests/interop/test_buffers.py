@@ -134,7 +134,8 @@ async def test_a_console_that_stops_in_a_message_is_counted(broker):
 
 async def test_http_clients_that_do_not_read_are_dropped_at_the_total_limit(broker):
     body = json.dumps({"path": "plant/a/level", "method": "get"})
-    head = f"POST /rpc HTTP/1.1\r\nAuthorization: Bearer {await token(broker)}\r\nContent-Length: {len(body)}\r\n\r\n"
+    head = f"POST /rpc HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer {await token(broker)}\r\n"
+    head += f"Content-Length: {len(body)}\r\n\r\n"
 
     def ask():
         client = broker.cleanup.enter_context(socket.socket())

@@ -92,7 +92,7 @@ async def test_the_demo_sensor_is_live_for_pyshv(tmp_path):
     try:
         url, options = (await demo.find(r"(tcp://demo@\S+)\n")).split("?")
         async with connected(Client, url, options) as client:
-            assert await client.ls("demo/sensor") == [".app", ".device", "temperature", "setpoint"]
+            assert await client.ls("demo/sensor") == [".app", ".device", "temperature", "setpoint", "notes"]
             assert (await client.dir("demo/sensor/temperature"))[2].signals == {"chng": "d°C"}
             await client.call("demo/sensor/setpoint", "set", 35)
             await client.subscribe("demo/sensor/temperature:get:chng")

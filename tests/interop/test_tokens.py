@@ -12,7 +12,7 @@ import jwt
 import pytest
 from conftest import running_broker, shvhub, until
 from cryptography.hazmat.primitives import keywrap, serialization
-from cryptography.hazmat.primitives.asymmetric import ec, ed25519
+from cryptography.hazmat.primitives.asymmetric import ec, ed25519, rsa
 from peers import DEV, Client, Device, connected
 from thrift.protocol.TCompactProtocol import TCompactProtocol
 from thrift.Thrift import TType
@@ -20,7 +20,11 @@ from thrift.transport.TTransport import TMemoryBuffer
 
 OLD_KEY, KEY = "o" * 64, "k" * 64
 AES_KEY = bytes(range(32))
-PRIVATE = {"EdDSA": ed25519.Ed25519PrivateKey.generate(), "ES256": ec.generate_private_key(ec.SECP256R1())}
+PRIVATE = {
+    "EdDSA": ed25519.Ed25519PrivateKey.generate(),
+    "ES256": ec.generate_private_key(ec.SECP256R1()),
+    "RS256": rsa.generate_private_key(65537, 2048),
+}
 P256_ORDER = 0xFFFFFFFF00000000FFFFFFFFFFFFFFFFBCE6FAADA7179E84F3B9CAC2FC632551
 OWNER = uuid.UUID(int=7)
 
@@ -42,7 +46,7 @@ async def broker(tmp_path):
     (tmp_path / "trl").mkdir()
     more = f"""
         [tokens]
-        jwt = {{ keys = "{KEY}", keyFiles = "old.key", publicKeyFiles = ["EdDSA", "ES256"] }}
+        jwt = {{ keys = "{KEY}", keyFiles = "old.key", publicKeyFiles = ["EdDSA", "ES256", "RS256"], issuer = "us" }}
         sharedKey.keys = ["{KEY}", "{OLD_KEY}"]
         [tokens.sealed]
         aesKey = "hex:{AES_KEY.hex()}"
@@ -65,7 +69,7 @@ async def broker(tmp_path):
 
 
 def claims(**changes):
-    return {"sub": "ann", "exp": time.time() + 600, "rpat": "^plant/", **changes}
+    return {"sub": "ann", "exp": time.time() + 600, "rpat": "^plant/", "iss": "us", **changes}
 
 
 async def test_pyjwt_and_the_broker_take_each_others_tokens(broker):
@@ -88,8 +92,10 @@ async def test_a_jwt_that_breaks_a_rule_is_refused(broker):
         jwt.encode(claims(), KEY, headers={"crit": ["new"]}),
         jwt.encode({"sub": "ann"}, KEY),
         *(jwt.encode(claims(**fault), KEY) for fault in [{"exp": 5}, {"nbf": 4e9}, {"aud": "x"}, {"wpat": "("}]),
+        *(jwt.encode(claims(**fault), KEY) for fault in [{"iss": "them"}, {"nbf": time.time() + 300}]),
     ]:
         assert not await broker.accepts(token), token
+    assert await broker.accepts(jwt.encode(claims(nbf=time.time() + 20), KEY))
     assert await broker.accepts(f"{signed}.{base64url(hmac.digest(KEY.encode(), signed.encode(), hashlib.sha256))}")
 
 

@@ -150,7 +150,7 @@ async def test_a_certificate_stands_in_for_the_password_until_a_reload_revokes_i
         for options, words in [
             (f"user=root&{authority.client('viewer')}", "invalid credentials"),
             (authority.client(), "needs credentials"),
-            (f"{ROOT}&ca={tmp_path}/root.pem", "UnknownIssuer"),
+            (f"{ROOT}&ca={tmp_path}/root.pem", "signed by no authority"),
         ]:
             with pytest.raises(AssertionError, match=words):
                 await call(options)
@@ -159,7 +159,7 @@ async def test_a_certificate_stands_in_for_the_password_until_a_reload_revokes_i
         authority.issue("server")
         broker.process.send_signal(signal.SIGHUP)
         await broker.find('(no longer trusted client=2 user="viewer")')
-        with pytest.raises(AssertionError, match="CertificateRevoked"):
+        with pytest.raises(AssertionError, match="refused our certificate"):
             await call(authority.client("viewer"))
         assert (await root.call(".broker/currentClient", "info"))["clientId"] == 1
         shown = await asyncio.to_thread(ssl.get_server_certificate, ("127.0.0.1", int(broker.url.rsplit(":")[-1])))

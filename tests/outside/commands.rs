@@ -91,7 +91,7 @@ fn text_from_peers_stays_text_on_terminals_and_in_the_log() -> Result<()> {
 
     hub.process.wait_for_line("plant/d")?;
     assert_eq!(hub.process.lines_with("login refused: unknown user").len(), 1);
-    assert_eq!(hub.process.lines_with("no [[autosetup]] rule matches").len(), 1);
+    assert_eq!(hub.process.lines_with("not mounted: the user \"root\" lacks the role").len(), 1);
     assert!(
         hub.process
             .lines_with("")

@@ -7,6 +7,7 @@ mod demo;
 mod first_board;
 mod host;
 mod hub;
+mod mistakes;
 mod peers;
 mod ports;
 mod serial;

@@ -4,6 +4,7 @@ mod catalogue;
 mod clock;
 mod denial;
 mod devices;
+mod explanation;
 mod fields;
 mod grant;
 mod ledger;
@@ -195,6 +196,13 @@ impl Authenticator {
             (Admission::Administrator, _) => (ADMIN_SOCKET_USER.into(), Basis::Listener),
             _ if let Some(name) = certified => (name.into(), Basis::Certificate),
             (_, Credentials::None) => self.identify_without_credentials(login.device_id, entrance)?,
+            // pySHV cannot leave credentials out. It sends the name of its system's user, and an empty password.
+            (_, credentials)
+                if self.is_stand_in_for_none(credentials, nonces)
+                    && let Ok(identity) = self.identify_without_credentials(login.device_id, entrance) =>
+            {
+                identity
+            }
             (_, Credentials::Plain { user, password }) => {
                 (self.check_plain(user, password)?, Basis::Password(self.password_of(user)?))
             }
@@ -223,6 +231,9 @@ impl Authenticator {
         }
         if let Some(outcome) = self.identify_device(token, hash, device_id, entrance) {
             return outcome;
+        }
+        if crate::text::bare_token(token) != token {
+            return Err(Denial::because("the token has white space or quotes around it"));
         }
         let signed = self.open_signed(token)?;
         self.check_signed(&signed, true)?;

@@ -47,7 +47,7 @@ impl Placement {
                 (Some(mount), asked.and_then(Result::err).map(|refusal| format!("{refusal}; mounting by device ID")))
             }
             (None, None) if rule.is_none() => {
-                (None, device_id.map(|id| format!("not mounted: no [[autosetup]] rule matches the device ID {id:?}")))
+                (None, device_id.map(|id| format!("not mounted: {}", why_no_rule(config, grant, id))))
             }
             (None, None) => (None, None),
         };
@@ -56,8 +56,21 @@ impl Placement {
 }
 
 fn applies(rule: &Autosetup, grant: &Grant, device_id: &str) -> bool {
-    (rule.roles.is_empty() || rule.roles.iter().any(|role| grant.rights.roles.contains(role)))
-        && (rule.device_ids.is_empty() || rule.device_ids.iter().any(|pattern| glob::matches(pattern, device_id)))
+    rule.is_for_any_of(&grant.rights.roles) && takes_id(rule, device_id)
+}
+
+fn takes_id(rule: &Autosetup, device_id: &str) -> bool {
+    rule.device_ids.is_empty() || rule.device_ids.iter().any(|pattern| glob::matches(pattern, device_id))
+}
+
+fn why_no_rule(config: &Config, grant: &Grant, device_id: &str) -> String {
+    let Some(rule) = config.autosetup.iter().find(|rule| takes_id(rule, device_id)) else {
+        return format!("no [[autosetup]] rule matches the device ID {device_id:?}");
+    };
+    let (user, needed) = (&grant.user, rule.roles.join(" or "));
+    format!(
+        "the user {user:?} lacks the role {needed}, which the [[autosetup]] rule for the device ID {device_id:?} needs"
+    )
 }
 
 fn permitted<'a>(grant: &Grant, asked: &'a str) -> Result<&'a str, String> {

@@ -21,7 +21,7 @@ impl Rules {
         for role in roles {
             rules.mount_points.extend_from_slice(&role.mount_points);
             for (level, pattern) in &role.access {
-                Ri::parse(pattern).into_iter().for_each(|ri| rules.levels.insert(ri, *level));
+                Ri::parse_rule(pattern).into_iter().for_each(|ri| rules.levels.insert(ri, *level));
             }
         }
         rules
@@ -35,6 +35,8 @@ pub(crate) struct Scope {
     pub(super) contains: Arc<dyn Fn(&str) -> bool + Send + Sync>,
     /// False if it is certain that no path at or below this one is in it.
     pub(super) may_reach: Arc<dyn Fn(&str) -> bool + Send + Sync>,
+    /// Whether it is certain that the path lies above it.
+    pub(super) is_below: Arc<dyn Fn(&str) -> bool + Send + Sync>,
 }
 
 #[derive(Clone)]
@@ -116,10 +118,29 @@ impl Rights {
         Self { only_ping: true, ..Self::new(Vec::new(), terms) }
     }
 
+    pub(super) fn parts_at(&self, path: &str) -> impl Iterator<Item = &Part> {
+        self.parts.iter().filter(move |part| part.scope.as_ref().is_none_or(|scope| (scope.contains)(path)))
+    }
+
+    /// A token's bearer can also find its way down to what the token grants.
+    pub(crate) fn level_for_request(&self, path: &str, method: &str) -> Option<Access> {
+        self.level(path, method).or_else(|| self.is_on_the_way(path, method).then_some(Access::BROWSE))
+    }
+
+    fn is_on_the_way(&self, path: &str, method: &str) -> bool {
+        let mut scopes = self.parts.iter().filter_map(|part| part.scope.as_ref());
+        matches!(method, "ls" | "dir") && scopes.any(|scope| (scope.is_below)(path))
+    }
+
+    /// Whether the method is allowed only because the node is on that way.
+    pub(crate) fn is_only_passing(&self, path: &str, method: &str) -> bool {
+        self.is_on_the_way(path, method) && self.level(path, method).is_none()
+    }
+
     /// The highest level of the rules that match.
     pub(crate) fn level(&self, path: &str, method: &str) -> Option<Access> {
         let mut highest = None;
-        for part in self.parts.iter().filter(|part| part.scope.as_ref().is_none_or(|scope| (scope.contains)(path))) {
+        for part in self.parts_at(path) {
             match &part.source {
                 Source::Roles(rules) => {
                     rules.levels.matches(path, &[method], |&level| highest = highest.max(Some(level)))

@@ -7,7 +7,7 @@ use shvhub_protocol::login::{HexDigest, password_hash, proof};
 use subtle::ConstantTimeEq;
 
 use super::schemes::Claims;
-use super::{Authenticator, Denial, sha256};
+use super::{Authenticator, Credentials, Denial, sha256};
 use crate::config::Config;
 use crate::store::{Change, SessionRecord, Sha256, UserRecord};
 
@@ -80,6 +80,17 @@ impl Authenticator {
         let matches = bool::from(expected(&stored.unwrap_or([0; 40])).ct_eq(sent));
         stored.ok_or(Denial::UNKNOWN_USER)?;
         if matches { Ok(name.into()) } else { Err(Denial::because("wrong password")) }
+    }
+
+    /// Whether the password is empty, and that is not the user's real one.
+    pub(super) fn is_stand_in_for_none(&self, credentials: &Credentials<'_>, nonces: &Nonces) -> bool {
+        let empty = password_hash(b"");
+        let is_empty = match (credentials, &nonces.current) {
+            (Credentials::Plain { password, .. }, _) => password.is_empty(),
+            (Credentials::Sha1 { proof: sent, .. }, Some(nonce)) => proof(nonce.as_bytes(), &empty) == **sent,
+            _ => false,
+        };
+        is_empty && credentials.user().and_then(|name| self.user(name)).is_none_or(|user| user.password_hash != empty)
     }
 
     pub(super) fn check_plain(&self, user: &str, password: &[u8]) -> Result<Arc<str>, Denial> {

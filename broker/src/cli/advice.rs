@@ -28,7 +28,7 @@ impl fmt::Display for Program {
 
 /// As one word for a shell.
 pub(super) fn quoted(word: &str) -> String {
-    let is_plain = word.chars().all(|c| c.is_alphanumeric() || "/._-".contains(c));
+    let is_plain = word.chars().all(|c| c.is_alphanumeric() || "/._-:".contains(c));
     if is_plain { word.into() } else { format!("'{}'", word.replace('\'', r"'\''")) }
 }
 

@@ -11,6 +11,7 @@ use tokio::time::Instant;
 
 use super::output;
 use crate::client::{Call, Client, Failure, Signal};
+use crate::config::doubts;
 use crate::store::ADMIN_SOCKET;
 use crate::url::{Address, ConnectUrl, Framing};
 
@@ -20,34 +21,73 @@ const KEPT_SIGNALS: usize = 100_000;
 /// A call that did not succeed, on a connection that is still good.
 #[derive(Debug)]
 pub(super) struct CallFailed {
-    target: String,
+    path: String,
+    method: String,
     failure: Failure,
+    advice: Option<String>,
 }
 
 impl CallFailed {
-    /// `None` if no answer came in time.
+    /// `None` unless the answer was an error.
     pub(super) fn code(&self) -> Option<ErrorCode> {
         if let Failure::Refused { code, .. } = self.failure { Some(code) } else { None }
+    }
+
+    pub(super) fn failure(&self) -> &Failure {
+        &self.failure
+    }
+
+    pub(super) fn target(&self) -> (&str, &str) {
+        (&self.path, &self.method)
+    }
+
+    pub(super) fn advise(&mut self, advice: String) {
+        self.advice = Some(advice);
     }
 }
 
 impl fmt::Display for CallFailed {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let advice = match self.code() {
-            Some(ErrorCode::METHOD_NOT_FOUND) => "; `shvhub ls` and `shvhub dir` show what there is",
-            Some(_) => "",
-            None => "; check the device, or raise --timeout",
+        let usual_advice = match self.failure {
+            Failure::Refused { code: ErrorCode::METHOD_NOT_FOUND, .. } => {
+                Some("`shvhub ls` and `shvhub dir` show what there is")
+            }
+            Failure::NoAnswer(_) => Some("check the device, or raise --timeout"),
+            _ => None,
         };
-        write!(f, "{}: {}{advice}", self.target, self.failure)
+        write!(f, "{}:{}: {}", self.path, self.method, self.failure)?;
+        self.advice.as_deref().or(usual_advice).map_or(Ok(()), |advice| write!(f, "; {advice}"))
     }
 }
 
 impl std::error::Error for CallFailed {}
 
+#[derive(Debug)]
+pub(super) struct LoginRefused {
+    code: ErrorCode,
+    text: String,
+}
+
+impl LoginRefused {
+    /// Whether another try would be refused too.
+    pub(super) fn is_final(&self) -> bool {
+        self.code != ErrorCode::TRY_AGAIN_LATER
+    }
+}
+
+impl fmt::Display for LoginRefused {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.text)
+    }
+}
+
+impl std::error::Error for LoginRefused {}
+
 /// Connects when it is first needed, and again after the connection has failed.
 pub(super) struct Broker {
     url: ConnectUrl,
-    advice: &'static str,
+    /// For when it cannot be reached.
+    advice: String,
     timeout: Duration,
     client: Option<Client>,
 }
@@ -59,10 +99,14 @@ impl Broker {
         timeout: Duration,
     ) -> Result<Self> {
         let (url, advice) = match url.filter(|url| !url.is_empty()) {
-            Some(text) => (ConnectUrl::parse(text, Path::new("")).context("the URL is not valid")?, "check the URL"),
+            Some(text) => {
+                let url = ConnectUrl::parse(text, Path::new("")).context("the URL is not valid")?;
+                let advice = doubts::of_address(text, &url.address).unwrap_or("check the URL".into());
+                (url, advice)
+            }
             None => {
                 let socket = Address::Unix(state_folder()?.join(ADMIN_SOCKET), Framing::Block);
-                (ConnectUrl::new(socket), "start `shvhub serve`, or name a broker with --state-dir or --url")
+                (ConnectUrl::new(socket), "start `shvhub serve`, or name a broker with --state-dir or --url".into())
             }
         };
         if let Some(warning) = url.warning() {
@@ -83,11 +127,16 @@ impl Broker {
             outcome = client.call(Call::new(path, method, &param).with_user_id()).await;
         }
 
-        if let Err(failure @ (Failure::Link(_) | Failure::Unreadable(_))) = outcome {
+        if let Err(failure @ Failure::Link(_)) = outcome {
             return Err(failure.into());
         }
         self.client = Some(client);
-        Ok(outcome.map_err(|failure| CallFailed { target: format!("{path}:{method}"), failure })?)
+        Ok(outcome.map_err(|failure| CallFailed { path: path.into(), method: method.into(), failure, advice: None })?)
+    }
+
+    /// The next call starts a new session.
+    pub(super) fn disconnect(&mut self) {
+        self.client = None;
     }
 
     /// Returns `None` at the deadline.
@@ -105,8 +154,9 @@ impl Broker {
             connected.map_err(|error| anyhow!("cannot connect to {address}: {error:#}; {}", self.advice))?;
         client.keep_signals(KEPT_SIGNALS);
         client.log_in(&self.url).await.map_err(|failure| match failure {
-            Failure::Refused { message, .. } => {
-                anyhow!("{address} refused the login: {message}; check the URL's user, password and options")
+            Failure::Refused { code, message } => {
+                let text = format!("{address} refused the login: {message}; {}", self.url.advice_on_refusal());
+                LoginRefused { code, text }.into()
             }
             Failure::NoAnswer(patience) => {
                 anyhow!("{address} does not answer within {patience:?}; check that a broker is there")

@@ -1,15 +1,17 @@
-//! `call`, `ls`, `dir` and `tree`.
+//! `call`, `ls`, and `dir`.
 
 use std::io::Read;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use shvhub_chainpack::Value;
-use shvhub_protocol::{Access, MethodInfo};
+use shvhub_protocol::Access;
 
-use super::broker::{Broker, tolerating};
+use super::advice::quoted;
+use super::broker::Broker;
 use super::output::{self, Output};
-use crate::{pattern, text};
+use super::target::split_target;
+use crate::text;
 
 #[derive(Args)]
 pub(super) struct Call {
@@ -18,23 +20,55 @@ pub(super) struct Call {
     /// The parameter, such as 42 or '"text"'; `-` reads it from standard input
     #[arg(value_name = "CPON", allow_negative_numbers = true)]
     param: Option<String>,
+    /// Taken only to say what is wrong with them.
+    #[arg(hide = true, allow_negative_numbers = true)]
+    surplus: Vec<String>,
+}
+
+/// A word that is no CPON, and could be the name of a method.
+fn is_bare_word(text: &str) -> bool {
+    text.starts_with(char::is_alphabetic) && text.chars().all(char::is_alphanumeric) && text.parse::<Value>().is_err()
+}
+
+fn parse_param(cpon: &str) -> Result<Value> {
+    if is_bare_word(cpon) {
+        bail!("the parameter is not CPON; a string needs its quotes, as in '\"{cpon}\"'");
+    }
+    cpon.trim_start_matches('\u{feff}').parse().with_context(|| match text::find_lookalike(cpon) {
+        Some(found) => format!("the parameter is not CPON, and has {found}"),
+        None => "the parameter is not CPON".into(),
+    })
 }
 
 impl Call {
+    /// For `call PATH METHOD`, with a space in place of the colon.
+    fn corrected(&self) -> Option<String> {
+        let method = self.param.as_deref().filter(|word| is_bare_word(word))?;
+        let is_usual = ["get", "set", "ls", "dir"].contains(&method) || !self.surplus.is_empty();
+        let has_colons_in_name = self.target.rsplit('/').next().is_some_and(|name| name.matches(':').count() > 1);
+        if split_target(&self.target).is_ok() && !(is_usual && has_colons_in_name) {
+            return None;
+        }
+        let words = [format!("{}:{method}", self.target.trim_end_matches(':'))].into_iter().chain(self.surplus.clone());
+        Some(words.map(|word| quoted(&word)).collect::<Vec<_>>().join(" "))
+    }
+
     pub(super) async fn run(self, broker: &mut Broker, output: Output) -> Result<()> {
-        let target = self.target.rsplit_once(':').filter(|(_, method)| !method.is_empty());
-        let (path, method) = target.context("name the method as PATH:METHOD, for example .app:name")?;
-        let param: Value = match self.param.as_deref() {
-            None => Ok(Value::Null),
+        if let Some(arguments) = self.corrected() {
+            bail!("a colon goes between the path and the method; run: shvhub call {arguments}");
+        }
+        let (path, method) = split_target(&self.target)?;
+        ensure!(self.surplus.is_empty(), "a method takes one parameter; put several into a List, as in '[1,2]'");
+        let param = match self.param.as_deref() {
+            None => Value::Null,
             Some("-") => {
                 let mut bytes = Vec::new();
                 std::io::stdin().read_to_end(&mut bytes)?;
-                text::decode(&bytes)?.parse()
+                parse_param(&text::decode(&bytes)?)?
             }
-            Some(cpon) => cpon.trim_start_matches('\u{feff}').parse(),
-        }
-        .context("the parameter is not CPON")?;
-        output.value(&broker.call(path.trim_matches('/'), method, param).await?)
+            Some(cpon) => parse_param(cpon)?,
+        };
+        output.value(&broker.call(path, method, param).await?)
     }
 }
 
@@ -45,9 +79,11 @@ pub(super) struct Node {
     path: String,
 }
 
-async fn children(broker: &mut Broker, path: &str) -> Result<Vec<String>> {
+pub(super) async fn children(broker: &mut Broker, path: &str) -> Result<Vec<String>> {
     let result = broker.call(path, "ls", Value::Null).await?;
-    Ok(result.as_list().unwrap_or_default().iter().filter_map(Value::as_str).map(Into::into).collect())
+    // SHV 2 can give each name first in a List.
+    let name = |child: &Value| Some(child.as_list().map_or(Some(child), <[_]>::first)?.as_str()?.to_owned());
+    Ok(result.as_list().unwrap_or_default().iter().filter_map(name).collect())
 }
 
 /// The result of `dir` with named fields, whichever version of SHV the device speaks.
@@ -79,8 +115,12 @@ pub(super) fn named<'a>(methods: &'a [Value], name: &str) -> Option<&'a Value> {
 }
 
 impl Node {
+    pub(super) fn path(&self) -> &str {
+        self.path.trim_matches('/')
+    }
+
     pub(super) async fn ls(self, broker: &mut Broker, output: Output) -> Result<()> {
-        let names = children(broker, self.path.trim_matches('/')).await?;
+        let names = children(broker, self.path()).await?;
         if output.json {
             output.value(&names.into_iter().collect())
         } else {
@@ -96,85 +136,6 @@ impl Node {
             ("ACCESS", "access"),
             ("SIGNALS", "signals"),
         ];
-        output.table(methods(broker, self.path.trim_matches('/')).await?, &columns)
+        output.table(methods(broker, self.path()).await?, &columns)
     }
-}
-
-#[derive(Args)]
-pub(super) struct Tree {
-    #[command(flatten)]
-    node: Node,
-    /// How many levels to show
-    #[arg(long, default_value_t = 16, value_parser = clap::value_parser!(u8).range(..=64))]
-    depth: u8,
-    /// Do not call `get` on properties
-    #[arg(long)]
-    no_values: bool,
-}
-
-const LONGEST_VALUE: usize = 100;
-
-impl Tree {
-    pub(super) async fn run(self, broker: &mut Broker, output: Output) -> Result<()> {
-        let path = self.node.path.trim_matches('/');
-        // Further down a failure is shown in its place; here it is the command's.
-        children(broker, path).await?;
-        let tree = self
-            .visit(broker, path, if path.is_empty() { "/" } else { path }, 0, (!output.json).then_some(["", ""]))
-            .await?;
-        if output.json { output.value(&tree) } else { Ok(()) }
-    }
-
-    /// One call at a time, since a small device has room for no more. With `margins`, the node is
-    /// printed as it is found: they are what goes before its own line and before those below it.
-    async fn visit(
-        &self,
-        broker: &mut Broker,
-        path: &str,
-        name: &str,
-        depth: u8,
-        margins: Option<[&str; 2]>,
-    ) -> Result<Value> {
-        // Below `.broker/client` is every device once more, and this very client.
-        let descend = depth < self.depth && (depth == 0 || !path.ends_with(".broker/client"));
-        let (names, value) = match tolerating(if descend { children(broker, path).await } else { Ok(Vec::new()) })? {
-            Ok(names) if self.no_values || path.ends_with(".broker/client") => (names, Ok(None)),
-            Ok(names) => (names, tolerating(property_value(broker, path).await)?),
-            Err(failed) => (Vec::new(), Err(failed)),
-        };
-        let value = value.map_err(|failed| failed.code().map_or("no answer".into(), |code| code.to_string()));
-        if let Some([margin, _]) = margins {
-            let detail = match &value {
-                Ok(Some(value)) => format!(" = {}", shortened(&value.to_string())),
-                Ok(None) => String::new(),
-                Err(problem) => format!(" ({problem})"),
-            };
-            output::line(&format!("{margin}{name}{detail}"))?;
-        }
-        let mut nodes = Vec::new();
-        for (index, child) in names.iter().enumerate() {
-            let branch = if index + 1 < names.len() { ["├── ", "│   "] } else { ["└── ", "    "] };
-            let inner = margins.map(|[_, below]| branch.map(|part| format!("{below}{part}")));
-            let inner = inner.as_ref().map(|parts| parts.each_ref().map(String::as_str));
-            nodes.push(Box::pin(self.visit(broker, &pattern::join(path, child), child, depth + 1, inner)).await?);
-        }
-        let detail = value.map_or_else(|problem| Some(("error", problem.into())), |value| Some(("value", value?)));
-        Ok(Value::map(
-            [("name", name.into()), ("path", path.into()), ("children", Value::List(nodes))].into_iter().chain(detail),
-        ))
-    }
-}
-
-/// Calls `get` only where `dir` says that this is quick and changes nothing.
-async fn property_value(broker: &mut Broker, path: &str) -> Result<Option<Value>> {
-    let methods = methods(broker, path).await?;
-    let flags = named(&methods, "get").and_then(|get| get.field("flags")?.as_int()).unwrap_or(0) as u8;
-    if flags & (MethodInfo::GETTER | MethodInfo::LARGE_RESULT | MethodInfo::LONG_EXECUTION) != MethodInfo::GETTER {
-        return Ok(None);
-    }
-    broker.call(path, "get", Value::Null).await.map(Some)
-}
-
-fn shortened(text: &str) -> String {
-    text.char_indices().nth(LONGEST_VALUE).map_or(text.into(), |(end, _)| format!("{}…", &text[..end]))
 }

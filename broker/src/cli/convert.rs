@@ -3,7 +3,7 @@
 use std::io::{IsTerminal, Read};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::{Args, ValueEnum};
 use shvhub_chainpack::{Reader, Value, cpon};
 
@@ -44,19 +44,32 @@ impl Convert {
         .with_context(|| format!("cannot read {name}"))?;
 
         let by_ending = || Format::from_str(file?.extension()?.to_str()?, true).ok();
-        let values =
-            read(&input, self.from.or_else(by_ending).unwrap_or_else(|| guess(&input))).context(name.clone())?;
+        let values = match self.from.or_else(by_ending) {
+            Some(format) => read(&input, format),
+            None => read_by_guess(&input),
+        };
+        let values = values.context(name.clone())?;
         ensure!(!values.is_empty(), "{name} holds no value");
         values.iter().try_for_each(|value| write(value, if json { Format::Json } else { self.to }, self.pretty))
     }
 }
 
-/// Every ChainPack value but an integer below 64 starts with a byte that no text starts with.
-fn guess(input: &[u8]) -> Format {
+/// In ChainPack, an integer from 0 to 63 is one byte that is also a character. Every other value
+/// starts with a byte that no text starts with.
+fn read_by_guess(input: &[u8]) -> Result<Vec<Value>> {
     match input {
-        [0xfe, 0xff, ..] => Format::Cpon,
-        [0x80..=0x8f | 0xfd | 0xfe, ..] => Format::Chainpack,
-        _ => Format::Cpon,
+        [0xfe, 0xff, ..] => read(input, Format::Cpon),
+        [0x80..=0x8f | 0xfd | 0xfe, ..] => read(input, Format::Chainpack),
+        [byte] if byte.is_ascii_digit() || byte.is_ascii_whitespace() => {
+            bail!(
+                "this one byte is text, and also {byte}u in ChainPack; say which with --from cpon or --from chainpack"
+            )
+        }
+        [_] => read(input, Format::Chainpack),
+        _ => read(input, Format::Cpon).map_err(|error| match read(input, Format::Chainpack) {
+            Ok(_) if !input.ends_with(b"\n") => anyhow!("{error:#}; if it is ChainPack, say --from chainpack"),
+            _ => error,
+        }),
     }
 }
 

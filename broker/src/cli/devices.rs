@@ -49,6 +49,7 @@ impl Device {
         if let Self::Forget { id } = self {
             let was_known = broker.call(NODE, "forget", id).await?.as_bool() == Some(true);
             ensure!(was_known, "there is no such device; see `shvhub device list`");
+            output::note("Forgotten.");
             return Ok(());
         }
         let columns = [
@@ -84,7 +85,11 @@ impl Quarantine {
                 });
                 Ok(())
             }
-            Self::Reject(waiting) => broker.call(NODE, "reject", waiting).await.map(drop),
+            Self::Reject(waiting) => {
+                broker.call(NODE, "reject", waiting).await?;
+                output::note("Disconnected. The device may ask again.");
+                Ok(())
+            }
         }
     }
 }

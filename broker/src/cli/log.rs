@@ -26,6 +26,27 @@ enum Job {
     Confirm(mpsc::SyncSender<()>),
 }
 
+/// systemd names the journal's stream by its device and inode, as standard error may have been redirected since.
+fn is_journal() -> bool {
+    let own = rustix::fs::fstat(std::io::stderr()).map(|stream| format!("{}:{}", stream.st_dev, stream.st_ino));
+    own.is_ok_and(|own| std::env::var("JOURNAL_STREAM").is_ok_and(|named| named == own))
+}
+
+/// The journal takes a line's priority from its start, and adds the time itself (sd-daemon(3)).
+fn journal_prefix(level: Level) -> &'static str {
+    match level {
+        Level::ERROR => "<3>",
+        Level::WARN => "<4>",
+        Level::INFO => "<6>",
+        _ => "<7>",
+    }
+}
+
+/// What goes before the last words of a program that fails.
+pub(super) fn prefix_of_failure() -> &'static str {
+    if is_journal() { journal_prefix(Level::ERROR) } else { "" }
+}
+
 /// Writes what is still queued when it is dropped.
 pub(super) struct Log(mpsc::SyncSender<Job>);
 
@@ -40,7 +61,12 @@ impl Log {
                 }
             }
         })?;
-        tracing::subscriber::set_global_default(Lines { level, jobs: jobs.clone(), allowances: Mutex::default() })?;
+        tracing::subscriber::set_global_default(Lines {
+            level,
+            is_journal: is_journal(),
+            jobs: jobs.clone(),
+            allowances: Mutex::default(),
+        })?;
         Ok(Self(jobs))
     }
 
@@ -86,6 +112,7 @@ impl Allowance {
 
 struct Lines {
     level: LevelFilter,
+    is_journal: bool,
     jobs: mpsc::SyncSender<Job>,
     allowances: Mutex<HashMap<Identifier, Allowance>>,
 }
@@ -122,8 +149,10 @@ impl Subscriber for Lines {
             .or_insert(Allowance { full_at: now.monotonic, suppressed: 0 });
         let is_audit = event.metadata().target() == AUDIT;
         let written = allowance.take(level, is_audit, now.monotonic) && {
-            let mut line =
-                Fields(format!("{} {level:<5}", DateTime::from_unix_millis(now.wall_ms).unwrap_or_default()));
+            let mut line = Fields(match self.is_journal {
+                true => format!("{}{level:<5}", journal_prefix(level)),
+                false => format!("{} {level:<5}", DateTime::from_unix_millis(now.wall_ms).unwrap_or_default()),
+            });
             line.0.extend(is_audit.then_some(" audit:"));
             event.record(&mut line);
             if allowance.suppressed > 0 {

@@ -3,24 +3,29 @@
 mod advice;
 mod broker;
 mod browse;
+mod check;
 mod convert;
 mod demo;
 mod devices;
 mod first_board;
 mod init;
+mod listings;
 mod log;
 mod output;
 mod ports;
 mod release;
 mod serve;
 mod status;
+mod target;
 mod tokens;
 mod transfer;
+mod tree;
 mod users;
 mod watch;
+mod why;
 
 use std::io::ErrorKind;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
@@ -29,7 +34,7 @@ use clap::{Args, Parser, Subcommand};
 
 use self::broker::Broker;
 use self::output::Output;
-use crate::{config, store, text};
+use crate::{config, store};
 
 /// A Silicon Heaven RPC broker for gateways, and the commands to work with it.
 #[derive(Parser)]
@@ -65,7 +70,7 @@ enum Command {
     /// Write a commented configuration with random passwords
     Init(init::Init),
     /// Check a configuration file
-    Check(serve::Check),
+    Check(check::Check),
     /// Convert values between ChainPack, CPON and JSON
     Convert(convert::Convert),
     /// List this machine's serial ports, each with a line for the configuration
@@ -91,9 +96,13 @@ enum ClientCommand {
     /// List a node's methods
     Dir(browse::Node),
     /// Show the nodes below a path, with the values of properties
-    Tree(browse::Tree),
+    Tree(tree::Tree),
     /// Print signals as they come
     Watch(watch::Watch),
+    /// Sum up listeners, lines, uplinks and refused logins; it fails if something is wrong
+    Status,
+    /// Name the rule that decides whether a user may call a method
+    Why(why::Why),
     /// List who is logged in
     Clients,
     /// List the serial lines and RS-485 buses with their state, traffic and errors
@@ -135,7 +144,7 @@ pub fn run() -> ExitCode {
             ExitCode::SUCCESS
         }
         Err(error) => {
-            output::note(&format!("shvhub: {}", text::printable(&format!("{error:#}"))));
+            output::note(&format!("{}shvhub: {error:#}", log::prefix_of_failure()));
             error.downcast_ref::<release::CommandFailed>().map_or(ExitCode::FAILURE, |failed| failed.code().into())
         }
     }
@@ -149,7 +158,7 @@ fn execute(line: CommandLine) -> Result<()> {
         Command::Check(check) => check.run(),
         Command::Convert(convert) => convert.run(line.json),
         Command::Ports => ports::run(output),
-        Command::Backup { file } => store::back_up(&line.state_dir.map_or_else(store::folder_in_use, Ok)?, &file),
+        Command::Backup { file } => back_up(line.state_dir, &line.remote, &file),
         #[cfg(feature = "manual")]
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -169,28 +178,51 @@ fn execute(line: CommandLine) -> Result<()> {
         Command::Broker(command) => block_on(async {
             let folder = || line.state_dir.map_or_else(store::folder_in_use, Ok);
             let broker = &mut Broker::new(line.remote.url.as_deref(), folder, line.remote.timeout)?;
-            match command {
-                ClientCommand::Call(call) => call.run(broker, output).await,
-                ClientCommand::Ls(node) => node.ls(broker, output).await,
-                ClientCommand::Dir(node) => node.dir(broker, output).await,
-                ClientCommand::Tree(tree) => tree.run(broker, output).await,
-                ClientCommand::Watch(watch) => watch.run(broker, output).await,
-                ClientCommand::Clients => status::clients(broker, output).await,
-                ClientCommand::Lines => status::lines(broker, output).await,
-                ClientCommand::Release(release) => release.run(broker).await,
-                ClientCommand::Resume(resume) => resume.run(broker).await,
-                ClientCommand::Get(get) => get.run(broker).await,
-                ClientCommand::Put(put) => put.run(broker).await,
-                ClientCommand::Token(token) => token.run(broker, output).await,
-                ClientCommand::Device(device) => device.run(broker, output).await,
-                ClientCommand::Quarantine(quarantine) => quarantine.run(broker, output).await,
-                ClientCommand::User(user) => user.run(broker, output).await,
-                ClientCommand::Reload => {
-                    broker.call(".broker", "reload", shvhub_chainpack::Value::Null).await.map(drop)
-                }
+            match command.run(broker, output).await {
+                Ok(()) => Ok(()),
+                Err(error) => Err(target::with_suggestion(broker, error).await),
             }
         }),
     }
+}
+
+impl ClientCommand {
+    async fn run(self, broker: &mut Broker, output: Output) -> Result<()> {
+        match self {
+            Self::Call(call) => call.run(broker, output).await,
+            Self::Ls(node) => node.ls(broker, output).await,
+            Self::Dir(node) => node.dir(broker, output).await,
+            Self::Tree(tree) => tree.run(broker, output).await,
+            Self::Watch(watch) => watch.run(broker, output).await,
+            Self::Status => status::status(broker, output).await,
+            Self::Why(why) => why.run(broker, output).await,
+            Self::Clients => listings::clients(broker, output).await,
+            Self::Lines => listings::lines(broker, output).await,
+            Self::Release(release) => release.run(broker).await,
+            Self::Resume(resume) => resume.run(broker).await,
+            Self::Get(get) => get.run(broker).await,
+            Self::Put(put) => put.run(broker).await,
+            Self::Token(token) => token.run(broker, output).await,
+            Self::Device(device) => device.run(broker, output).await,
+            Self::Quarantine(quarantine) => quarantine.run(broker, output).await,
+            Self::User(user) => user.run(broker, output).await,
+            Self::Reload => status::reload(broker).await,
+        }
+    }
+}
+
+fn back_up(state_dir: Option<PathBuf>, remote: &Remote, file: &Path) -> Result<()> {
+    if remote.url.as_ref().is_some_and(|url| !url.is_empty()) {
+        output::note("warning: the URL is not used; a backup is always of a state folder on this machine");
+    }
+    let folder = state_dir.map_or_else(store::folder_in_use, Ok)?;
+    let had_state = store::back_up(&folder, file)?;
+    let (folder, file) = (folder.display(), file.display());
+    output::note(&match had_state {
+        true => format!("The state in {folder} was copied to {file}. The configuration is not part of it."),
+        false => format!("The broker has stored nothing in {folder} yet, so the backup {file} is empty."),
+    });
+    Ok(())
 }
 
 fn block_on(work: impl Future<Output = Result<()>>) -> Result<()> {

@@ -41,6 +41,16 @@ pub(super) fn cell(value: Option<&Value>) -> String {
     }
 }
 
+/// Seconds in the largest unit of which there are two, or Null.
+pub(super) fn time_span(seconds: Option<&Value>) -> Value {
+    let in_words = |seconds: i64| {
+        let units = [(86_400, "d"), (3600, "h"), (60, "min")];
+        let (size, unit) = units.into_iter().find(|(size, _)| seconds >= 2 * size).unwrap_or((1, "s"));
+        format!("{} {unit}", seconds / size)
+    };
+    seconds.and_then(Value::as_int).map(in_words).into()
+}
+
 #[derive(Clone, Copy)]
 pub(super) struct Output {
     pub(super) json: bool,

@@ -1,4 +1,4 @@
-//! `serve` and `check`.
+//! `serve`.
 
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
@@ -14,8 +14,8 @@ use super::advice::{Program, random_password};
 use super::demo::{Demo, DemoSettings};
 use super::log::Log;
 use super::{block_on, first_board, output};
-use crate::config::{Config, HttpSettings};
-use crate::server::{self, Server};
+use crate::config::{Config, HttpSettings, doubts};
+use crate::server::Server;
 use crate::services;
 use crate::store::{self, Change, FolderLock, Store};
 use crate::url::{Address, DEFAULT_LISTEN, ListenUrl};
@@ -38,13 +38,6 @@ pub(super) struct Serve {
     /// off, error, warn, info or debug
     #[arg(long, value_name = "LEVEL", env = "SHVHUB_LOG", default_value = "info")]
     log_level: LevelFilter,
-}
-
-#[derive(Args)]
-pub(super) struct Check {
-    /// The configuration
-    #[arg(long, short, value_name = "FILE")]
-    config: PathBuf,
 }
 
 /// What the command line adds to the configuration. It is chosen once, and holds across reloads.
@@ -126,6 +119,9 @@ impl Serve {
             Some(configured) => configured.clone(),
             None => vec![parse(&additions.default_listen)?],
         });
+        let given = self.listen.iter().zip(config.listen.iter().flatten());
+        let doubts = given.filter_map(|(text, url)| doubts::of_address(text, &url.address));
+        config.warnings.extend(doubts.map(|doubt| format!("--listen: {doubt}")));
         if !self.ports.is_empty() {
             first_board::add_to(&mut config, &self.ports)?;
         }
@@ -137,24 +133,5 @@ impl Serve {
             config.http = Some(HttpSettings { address, public_metrics: false });
         }
         Ok(config)
-    }
-}
-
-impl Check {
-    pub(super) fn run(self) -> Result<()> {
-        let config = Config::load(&self.config)?;
-        server::check(&config)?;
-        config.warnings.iter().for_each(|warning| output::note(&format!("warning: {warning}")));
-        output::line(&format!("{} is valid", self.config.display()))?;
-        let list = |names: Vec<String>| if names.is_empty() { "none".into() } else { names.join(", ") };
-        let listen = config.listen.map(|urls| list(urls.iter().map(|url| url.address.to_string()).collect()));
-        output::line(&format!("  listen: {}", listen.as_deref().unwrap_or(DEFAULT_LISTEN)))?;
-        output::line(&format!(
-            "  connect: {}",
-            list(config.connect.iter().map(|to| to.url.address.to_string()).collect())
-        ))?;
-        output::line(&format!("  users: {}", list(config.users.into_keys().collect())))?;
-        output::line(&format!("  roles: {}", list(config.roles.into_keys().collect())))?;
-        output::line(&format!("  autosetup rules: {}", config.autosetup.len()))
     }
 }

@@ -1,96 +1,83 @@
-//! `clients` and `lines`.
+//! `status`, and `reload`, which says what the status is afterwards.
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use shvhub_chainpack::Value;
 
-use super::broker::Broker;
+use super::broker::{Broker, tolerating};
 use super::output::{self, Output};
 
-pub(super) async fn clients(broker: &mut Broker, output: Output) -> Result<()> {
-    let mut rows = Vec::new();
-    for id in broker.call(".broker", "clients", Value::Null).await?.as_list().unwrap_or_default() {
-        let mut info = match broker.call(".broker", "clientInfo", id.clone()).await? {
-            Value::Map(info) => info,
-            // The form that the specification's prose describes.
-            Value::IMap(info) => {
-                let names = [(1, "clientId"), (2, "userName"), (3, "mountPoint"), (4, "subscriptions")];
-                names.into_iter().filter_map(|(key, name)| Some((name.into(), info.get(&key)?.clone()))).collect()
-            }
-            // It has left since the list was made.
-            _ => continue,
-        };
-        let seconds = |key| Some(info.get(key)?.as_int()? / 1000);
-        if let (Some(idle), Some(most), false) = (seconds("idleTime"), seconds("idleTimeMax"), output.json) {
-            info.insert("idle".into(), format!("{idle}/{most} s").into());
+const REFUSALS_SHOWN: usize = 10;
+
+fn rows<'a>(status: &'a Value, key: &str) -> &'a [Value] {
+    status.field(key).and_then(Value::as_list).unwrap_or_default()
+}
+
+fn print_warnings(status: &Value) {
+    for warning in rows(status, "warnings") {
+        output::note(&format!("warning: {}", output::cell(Some(warning))));
+    }
+}
+
+fn print_summary(status: &Value, output: Output) -> Result<()> {
+    let [clients, mounts, waiting] = ["clients", "mounts", "quarantined"].map(|key| output::cell(status.field(key)));
+    output::line(&format!("Clients: {clients}. Mounted: {mounts}. Waiting for approval: {waiting}."))?;
+
+    let mut parts = Vec::new();
+    for (kind, key, [good, bad]) in [
+        ("listener", "listeners", ["listening", "waiting"]),
+        ("line", "lines", ["", ""]),
+        ("uplink", "uplinks", ["connected", "down"]),
+    ] {
+        for row in rows(status, key) {
+            let field = |key| row.field(key).cloned().unwrap_or_default();
+            let state = field("state").as_str().unwrap_or(if field("problem").is_null() { good } else { bad }).into();
+            let since = output::time_span(row.field("seconds"));
+            let fields = [("name", field("name")), ("state", state), ("for", since), ("problem", field("problem"))];
+            parts.push(Value::map(fields.into_iter().chain([("kind", kind.into())])));
         }
-        rows.push(Value::Map(info));
     }
-    let columns = [
-        ("ID", "clientId"),
-        ("USER", "userName"),
-        ("DEVICE", "deviceId"),
-        ("MOUNT", "mountPoint"),
-        ("IDLE", "idle"),
-        ("FROM", "client"),
-    ];
-    output.table(rows, &columns)
-}
-
-pub(super) async fn lines(broker: &mut Broker, output: Output) -> Result<()> {
-    let lines = broker.call(".broker", "lines", Value::Null).await?;
-    let columns = [
-        ("LINE", "line"),
-        ("STATE", "state"),
-        ("MOUNT", "mountPoint"),
-        ("BYTES IN", "bytesIn"),
-        ("BYTES OUT", "bytesOut"),
-        ("CRC ERRORS", "crcErrors"),
-        ("BROKEN", "brokenFrames"),
-        ("NOISE", "noiseBytes"),
-        ("UNANSWERED", "unansweredCalls"),
-        ("OVERRUNS", "overruns"),
-        ("PROBLEM", "problem"),
-    ];
-    let lines = lines.as_list().unwrap_or_default();
-    output.table(lines.into(), &columns)?;
-    if output.json {
-        return Ok(());
-    }
-    lines.iter().try_for_each(port_remarks)?;
-    lines.iter().try_for_each(|line| bus_devices(line, output))
-}
-
-/// What the system has said of a port, where there is something to say.
-fn port_remarks(line: &Value) -> Result<()> {
-    let count = |key| line.field(key).and_then(Value::as_int).filter(|&count| count > 0);
-    let latency = line.field("lowLatency").and_then(Value::as_bool).map(|is_on| match is_on {
-        true => "low latency is on".to_owned(),
-        false => "its driver does not take the setting for low latency".to_owned(),
-    });
-    let overruns = count("portOverruns").map(|count| format!("overruns of the gateway's own UART: {count}"));
-    let restored = count("settingsRestored").map(|count| format!("settings restored after another program: {count}"));
-    let remarks: Vec<_> = [latency, overruns, restored].into_iter().flatten().collect();
-    if remarks.is_empty() {
-        return Ok(());
-    }
-    output::line(&format!("{}: {}", output::cell(line.field("line")), remarks.join("; ")))
-}
-
-fn bus_devices(line: &Value, output: Output) -> Result<()> {
-    let Some(devices) = line.field("devices").and_then(Value::as_list) else { return Ok(()) };
-    let [name, load, retries, errors] =
-        ["line", "loadPercent", "retries", "crcErrors"].map(|key| output::cell(line.field(key)));
     output::line("")?;
-    output::line(&format!("{name}: {} devices, load {load} %, {retries} retries, {errors} errors", devices.len()))?;
-    let columns = [
-        ("UNIQUE ID", "uid"),
-        ("STATE", "state"),
-        ("MOUNT", "mountPoint"),
-        ("BYTES IN", "bytesIn"),
-        ("BYTES OUT", "bytesOut"),
-        ("RETRIES", "retries"),
-        ("ERRORS", "crcErrors"),
-        ("PROBLEM", "problem"),
-    ];
-    output.table(devices.into(), &columns)
+    output
+        .table(parts, &[("KIND", "kind"), ("NAME", "name"), ("STATE", "state"), ("FOR", "for"), ("PROBLEM", "problem")])
+}
+
+fn print_refusals(status: &Value, output: Output) -> Result<()> {
+    let with_age = |row: &Value| {
+        let fields = ["user", "from", "count", "cause"].map(|key| (key, row.field(key).cloned().unwrap_or_default()));
+        Value::map(fields.into_iter().chain([("ago", output::time_span(row.field("secondsAgo")))]))
+    };
+    let refusals: Vec<_> = rows(status, "refusals").iter().take(REFUSALS_SHOWN).map(with_age).collect();
+    if refusals.is_empty() {
+        return Ok(());
+    }
+    output::line("")?;
+    output::line("The latest logins that were refused:")?;
+    output
+        .table(refusals, &[("AGO", "ago"), ("USER", "user"), ("FROM", "from"), ("TIMES", "count"), ("CAUSE", "cause")])
+}
+
+pub(super) async fn status(broker: &mut Broker, output: Output) -> Result<()> {
+    let status = broker.call(".broker", "status", Value::Null).await?;
+    if output.json {
+        output.value(&status)?;
+    } else {
+        print_summary(&status, output)?;
+        print_refusals(&status, output)?;
+        print_warnings(&status);
+    }
+    match rows(&status, "problems") {
+        [] => Ok(()),
+        [only] => bail!("{}", output::cell(Some(only))),
+        [first, more @ ..] => bail!("{}, and {} more problems", output::cell(Some(first)), more.len()),
+    }
+}
+
+pub(super) async fn reload(broker: &mut Broker) -> Result<()> {
+    broker.call(".broker", "reload", Value::Null).await?;
+    output::note("The configuration was reloaded.");
+    // The new configuration may have ended this very session.
+    if let Ok(Ok(status)) = tolerating(broker.call(".broker", "status", Value::Null).await) {
+        print_warnings(&status);
+    }
+    Ok(())
 }

@@ -1,5 +1,6 @@
 //! `token`.
 
+use std::io::Read;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -9,6 +10,7 @@ use shvhub_chainpack::Value;
 use super::broker::Broker;
 use super::output::{self, Output};
 use crate::config::parse_duration;
+use crate::text;
 
 const NODE: &str = ".broker/tokens";
 
@@ -154,7 +156,12 @@ impl Create {
 
 impl Named {
     fn text(self) -> Result<String> {
-        Ok(if self.token == "-" { std::io::read_to_string(std::io::stdin())? } else { self.token }.trim().into())
+        let mut bytes = self.token.into_bytes();
+        if bytes == b"-" {
+            bytes.clear();
+            std::io::stdin().read_to_end(&mut bytes)?;
+        }
+        Ok(text::bare_token(&text::decode(&bytes)?).into())
     }
 }
 

@@ -11,9 +11,11 @@ use shvhub_chainpack::Value;
 use shvhub_protocol::ErrorCode;
 use shvhub_protocol::framing::serial::Crc32;
 
-use super::broker::{Broker, CallFailed};
+use super::broker::{Broker, CallFailed, LoginRefused};
 use super::browse::{methods, named};
 use super::output;
+use crate::client::Failure;
+use crate::router::{CALL_TIMED_OUT, DEVICE_LEFT};
 
 /// For a device that does not say what it takes.
 const DEFAULT_CHUNK: usize = 1024;
@@ -67,7 +69,10 @@ impl Get {
             Some(path) => store(&path, &content).with_context(|| format!("cannot write {}", path.display()))?,
             None => output::bytes(&content)?,
         }
-        output::note(&format!("{} bytes received; the CRC matches", content.len()));
+        output::note(&match content.len() {
+            0 => "the file is empty".into(),
+            size => format!("{size} bytes received; the CRC matches"),
+        });
         Ok(())
     }
 }
@@ -96,6 +101,7 @@ impl Put {
         let offered = methods(node.broker, node.path).await?;
         ensure!(named(&offered, "write").is_some(), "{} cannot be written", node.path);
         let (size, resizable) = (node.stat(1).unwrap_or(0), named(&offered, "truncate").is_some());
+        ensure!(resizable || !content.is_empty(), "{} is empty, so nothing was sent", self.file.display());
         ensure!(
             resizable || content.len() <= size,
             "{} holds {size} bytes, and the file has {}",
@@ -114,7 +120,14 @@ impl Put {
         }
         node.verify(&content).await?;
         drop(progress);
-        output::note(&format!("{} bytes sent; the CRC matches", content.len()));
+        let (path, sent) = (node.path, content.len());
+        output::note(&match sent {
+            0 => format!("{} is empty, and so is {path} now", self.file.display()),
+            _ if !resizable && sent < size => {
+                format!("{sent} bytes sent; the CRC matches; {path} keeps its size of {size}")
+            }
+            _ => format!("{sent} bytes sent; the CRC matches"),
+        });
         Ok(())
     }
 }
@@ -168,10 +181,15 @@ impl<'a> FileNode<'a> {
                 }
                 Err(error) => error,
             };
-            let may_pass = match error.downcast_ref::<CallFailed>().and_then(|failed| failed.code()) {
-                None | Some(ErrorCode::TRY_AGAIN_LATER | ErrorCode::METHOD_CALL_EXCEPTION) => true,
-                Some(ErrorCode::METHOD_NOT_FOUND) => left < self.retries || self.proven.contains(&method),
-                Some(_) => false,
+            let may_pass = match error.downcast_ref::<CallFailed>().map(CallFailed::failure) {
+                Some(Failure::Refused { code: ErrorCode::METHOD_NOT_FOUND, .. }) => {
+                    left < self.retries || self.proven.contains(&method)
+                }
+                Some(Failure::Refused { code, message }) => {
+                    *code == ErrorCode::TRY_AGAIN_LATER || [DEVICE_LEFT, CALL_TIMED_OUT].contains(&message.as_str())
+                }
+                Some(failure) => matches!(failure, Failure::NoAnswer(_)),
+                None => !error.downcast_ref::<LoginRefused>().is_some_and(LoginRefused::is_final),
             };
             if !may_pass || left == 0 {
                 return Err(error);

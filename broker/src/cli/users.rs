@@ -8,7 +8,7 @@ use shvhub_chainpack::Value;
 use shvhub_protocol::login::password_hash;
 
 use super::broker::Broker;
-use super::output::Output;
+use super::output::{self, Output};
 use crate::text;
 
 const NODE: &str = ".broker/users";
@@ -41,11 +41,20 @@ fn ask_for_password() -> Result<(&'static str, Value)> {
         std::io::stdin().read_to_end(&mut bytes)?;
         text::decode(&bytes)?.lines().next().unwrap_or_default().into()
     };
+    if let Some(oddity) = text::oddity_of_secret(&password) {
+        output::note(&format!("warning: the password {oddity}"));
+    }
     Ok(("sha1pass", String::from_utf8_lossy(&password_hash(password.as_bytes())).into_owned().into()))
 }
 
 impl User {
     pub(super) async fn run(self, broker: &mut Broker, output: Output) -> Result<()> {
+        let done = match &self {
+            Self::Add { role, .. } if role.is_empty() => "Added, with the role `default`; --role gives others.",
+            Self::Add { .. } => "Added.",
+            Self::Passwd { .. } => "The password is changed.",
+            Self::Remove { .. } | Self::List => "Removed.",
+        };
         let (method, param) = match self {
             Self::Add { name, role } => {
                 ("add", Value::map([("name", name.into()), ("role", role.into_iter().collect()), ask_for_password()?]))
@@ -57,6 +66,8 @@ impl User {
                 return output.list(&users, &[("USER", "name"), ("ROLES", "roles"), ("FROM", "source")]);
             }
         };
-        broker.call(NODE, method, param).await.map(drop)
+        broker.call(NODE, method, param).await?;
+        output::note(done);
+        Ok(())
     }
 }

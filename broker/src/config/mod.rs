@@ -1,5 +1,6 @@
 //! The configuration, as checked values. `load` reads it from TOML.
 
+pub(crate) mod doubts;
 mod limits;
 mod load;
 mod mount_rule;
@@ -72,6 +73,12 @@ pub(crate) struct Autosetup {
     pub(crate) device_ids: Vec<String>,
     pub(crate) mount_point: Option<MountTemplate>,
     pub(crate) subscriptions: Vec<String>,
+}
+
+impl Autosetup {
+    pub(crate) fn is_for_any_of(&self, roles: &[String]) -> bool {
+        self.roles.is_empty() || self.roles.iter().any(|role| roles.contains(role))
+    }
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -148,6 +155,11 @@ impl Config {
     fn read_roles(&self, section: &section::Section<'_>) -> anyhow::Result<Vec<String>> {
         let roles = section.names("role", |role| self.check_role(role))?;
         Ok(if roles.is_empty() { vec![Self::DEFAULT_ROLE.into()] } else { roles })
+    }
+
+    /// Whether any `[[autosetup]]` rule is for a peer with these roles.
+    fn can_mount_by_id(&self, roles: &[String]) -> bool {
+        self.autosetup.iter().any(|rule| rule.is_for_any_of(roles))
     }
 
     fn listener_labels(&self) -> Vec<String> {

@@ -1,6 +1,7 @@
 //! Typed reading of a TOML table, with errors that name file, line and key but never a value,
 //! which could be a secret. serde's derived mapping is not used because its errors quote the value.
 
+use std::cell::RefCell;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::path::{Path, PathBuf};
@@ -19,12 +20,22 @@ const LONGEST: Duration = Duration::from_hours(100 * 365 * 24);
 pub(super) struct Source<'a> {
     pub(super) path: &'a Path,
     pub(super) text: &'a str,
+    pub(super) warnings: &'a RefCell<Vec<String>>,
 }
 
 impl Source<'_> {
     pub(super) fn error(&self, offset: usize, problem: impl Display) -> Error {
         let line = self.text.bytes().take(offset).filter(|&byte| byte == b'\n').count() + 1;
         anyhow!("{}:{line}: {problem}", self.path.display())
+    }
+
+    /// An editor does not show what is wrong with a line that has a no-break space, so that is named.
+    pub(super) fn syntax_error(&self, offset: usize, problem: impl Display) -> Error {
+        let start = self.text[..self.text.floor_char_boundary(offset)].rfind('\n').map_or(0, |end| end + 1);
+        match self.text[start..].lines().next().and_then(text::find_lookalike) {
+            Some(found) => self.error(offset, format!("the line has {found}; type a plain character in its place")),
+            None => self.error(offset, problem),
+        }
     }
 
     pub(super) fn folder(&self) -> &Path {
@@ -63,6 +74,15 @@ impl<'a> Section<'a> {
         self.error_at(self.table.get(key).map_or(self.offset, |value| value.span().start), key, problem)
     }
 
+    pub(super) fn warn(&self, key: &str, doubt: Option<impl Display>) {
+        self.source.warnings.borrow_mut().extend(doubt.map(|doubt| self.error(key, doubt).to_string()));
+    }
+
+    /// For a value that is no secret.
+    pub(super) fn warn_of_lookalike(&self, key: &str, value: &str) {
+        self.warn(key, text::find_lookalike(value).map(|found| format!("it has {found}")));
+    }
+
     fn error_at(&self, offset: usize, key: &str, problem: impl Display) -> Error {
         self.source.error(offset, format_args!("`{}{key}`: {problem:#}", self.prefix))
     }
@@ -83,6 +103,7 @@ impl<'a> Section<'a> {
         let Some(value) = self.table.get(key) else { return Ok(Vec::new()) };
         let outer = self.nested(key, value)?;
         let entry = |(name, value): (&Spanned<_>, _)| {
+            outer.warn_of_lookalike(&name.to_string(), &name.to_string());
             Ok((name.to_string(), outer.nested(&name.to_string(), value)?.allowing(known)?))
         };
         outer.table.iter().map(entry).collect()
@@ -117,7 +138,9 @@ impl<'a> Section<'a> {
     }
 
     pub(super) fn path(&self, key: &str) -> Result<Option<PathBuf>> {
-        Ok(self.string(key)?.map(|path| self.source.folder().join(path)))
+        let path = self.string(key)?.map(|path| self.source.folder().join(path));
+        self.warn(key, path.as_deref().and_then(super::doubts::of_path));
+        Ok(path)
     }
 
     /// One string or a list of them.
@@ -133,7 +156,15 @@ impl<'a> Section<'a> {
 
     /// Strings that pass `check`; none if the key is not there.
     pub(super) fn names(&self, key: &str, check: impl Fn(&str) -> Result<()>) -> Result<Vec<String>> {
-        Ok(self.list(key, |text| check(text).map(|()| text.into()))?.unwrap_or_default())
+        let read = |text: &str| {
+            self.warn_of_lookalike(key, text);
+            check(text).map_err(|error| match text::find_lookalike(text) {
+                Some(found) => error.context(format!("it has {found}")),
+                None => error,
+            })?;
+            Ok(text.into())
+        };
+        Ok(self.list(key, read)?.unwrap_or_default())
     }
 
     pub(super) fn flag(&self, key: &str) -> Result<bool> {

@@ -66,12 +66,50 @@ fn a_password_file_is_relative_to_the_configuration_and_loses_its_line_end() {
 }
 
 #[test]
+fn what_is_valid_and_surely_not_meant_gets_one_warning() {
+    let everyone = "autosetup = [{ mountPoint = 'a/%d' }";
+    for (text, expected) in [
+        ("listen = '/dev/ttyACM0'", r#"you probably mean "serial:/dev/ttyACM0""#),
+        ("listen = 'unix:/dev/ttyACM0'", r#"you probably mean "serial:/dev/ttyACM0""#),
+        ("listen = '3755'", "tcp://127.0.0.1:3755"),
+        ("listen = '0.0.0.0'", "tcp://0.0.0.0"),
+        ("listen = 'serial:/dev/ttyS9?baudrate=11520'", "unusual baud rate"),
+        ("listen = 'serial:/etc'", "no serial port"),
+        ("listen = 'tcp://0.0.0.0?anonymousRole=a'\nrole.a.access.su = '**:*'", "anybody who can reach"),
+        ("stateDir = '~/state'", "not expanded"),
+        ("autosetup = [{ mountPoint = 'plant/%s' }]", "`%s` stands for nothing"),
+        ("autosetup = [{ mountPoint = 'plant/{id}' }]", "the device ID is `%d`"),
+        ("autosetup = [{ mountPoint = 'plant' }]", "only one device fits"),
+        (&format!("{everyone}, {{ deviceId = 'b', mountPoint = 'b' }}]"), "never applies"),
+        ("role.a.access.ssrv = '**'", "write `**:*` for all"),
+        ("role.a.access.rd = '**:*:*'", "grants nothing"),
+        ("role.a.access.rd = 'plant/#:get'", "MQTT"),
+        ("role.a.access.rd = 'plant**:get'", "stands alone"),
+        ("role.a.access.rd = 'plant/\u{200b}a:get'", "an invisible character"),
+        ("user.a.password = 's3cret'", "has no role"),
+        (&format!("{everyone}]\nuser.a.password = 's3cret '"), "ends with white space"),
+        ("connect = [{ url = 'tcp://localhost' }]", "neither broker is mounted"),
+        ("connect = [{ url = 'tcp://localhost?devid=a' }]", "can call nothing"),
+        ("enrolment.unknownDevices = 'allow'", "will not be mounted"),
+        ("[http]", "there is no console"),
+    ] {
+        let warnings = parse(text).unwrap().warnings;
+        assert!(
+            matches!(&warnings[..], [it] if it.contains(expected) && !it.contains("s3cret")),
+            "{text}: {warnings:?}"
+        );
+    }
+}
+
+#[test]
 fn errors_name_file_line_and_remedy_but_no_secret() {
     for (text, expected) in [
         ("\n[user.ann]\npasword = 's3cret'", "3: unknown key `user.ann.pasword`; the nearest known key is `password`"),
         ("statedir = 'x'", "1: unknown key `statedir`; the nearest known key is `stateDir`"),
         ("[role.a]\naccess.read = '**:*'", "2: unknown key `role.a.access.read`; the nearest known key is `rd`"),
-        ("[role.a]\naccess.rd = [\n'a:b',\n'plant/**']", "4: `role.a.access.rd`: expected PATH:METHOD"),
+        ("[role.a]\naccess.rd = [\n'a:b',\n5]", "4: `role.a.access.rd`: expected text"),
+        ("\nname\u{a0}= 's3cret'", "2: the line has a no-break space (U+00A0)"),
+        ("name = \u{201c}s3cret\u{201d}", "1: the line has a typographic quote"),
         (
             "[role.field]\n[user.a]\npassword = 's3cret'\nrole = 'feild'",
             "4: `user.a.role`: there is no [role.feild]; the nearest is `field`",

@@ -55,10 +55,24 @@ pub(crate) struct Ri<'a> {
 impl<'a> Ri<'a> {
     pub(crate) fn parse(text: &'a str) -> Result<Self, &'static str> {
         let (front, last) = text.rsplit_once(':').ok_or("expected PATH:METHOD or PATH:METHOD:SIGNAL")?;
-        let (path, method, signal) = match front.rsplit_once(':') {
-            Some((path, method)) => (path, method, Some(last)),
-            None => (front, last, None),
-        };
+        // A name in a path can have colons, as a MAC address does, but no method has a slash.
+        match front.rsplit_once(':').filter(|(_, method)| !method.contains('/')) {
+            Some((path, method)) => Self::new(path, method, Some(last)),
+            None => Self::new(front, last, None),
+        }
+    }
+
+    /// As an access rule, which has no signal field. So a name with several colons can be last in its path.
+    pub(crate) fn parse_rule(text: &'a str) -> Result<Self, &'static str> {
+        let ri = Self::parse(text)?;
+        let ends_with_colons = segments(ri.path).last().is_some_and(|name| name.contains(':'));
+        match text.rsplit_once(':') {
+            Some((path, method)) if ends_with_colons && !ri.method.contains('*') => Self::new(path, method, None),
+            _ => Ok(ri),
+        }
+    }
+
+    fn new(path: &'a str, method: &'a str, signal: Option<&'a str>) -> Result<Self, &'static str> {
         // libshv subscribes to the root as `/**`.
         let path = path.trim_matches('/');
         if method.is_empty() || signal == Some("") {

@@ -130,6 +130,12 @@ pub(super) fn tidy_path(path: &str) -> Result<&str, Refusal> {
     Ok(path)
 }
 
+/// `Envelope::path` leaves the root's path out. The specification asks for it, and libshv-js needs it.
+pub(super) fn write_path(out: &mut Writer<Vec<u8>>, path: &str) {
+    const PATH_KEY: u8 = 9;
+    out.small_int(PATH_KEY).str(path);
+}
+
 /// A call as its device sees it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct CallKey {

@@ -35,6 +35,7 @@ pub(crate) use self::action::{Action, PortRequest};
 pub use self::fuzz::fuzz_router;
 pub(crate) use self::message::LinkId;
 pub(crate) use self::origin::{Listener, Origin};
-pub(crate) use self::tables::PortStatus;
+pub(crate) use self::tables::{PartKind, PortStatus};
+pub(crate) use self::traffic::responses::{CALL_TIMED_OUT, DEVICE_LEFT};
 pub(crate) use self::wiring::Router;
 pub(crate) use crate::auth::Now;

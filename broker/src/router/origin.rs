@@ -23,6 +23,8 @@ pub(crate) struct Listener {
     pub(crate) window: Option<Window>,
     /// Every request comes as a new link, so failed tokens are counted by address, like passwords.
     pub(crate) is_http: bool,
+    /// The group that a Unix socket is given to.
+    pub(crate) group: Option<u32>,
     /// This broker is the one that logs in.
     pub(crate) connect: Option<Connect>,
     /// Shared by all that come from one entry of the configuration.
@@ -40,6 +42,7 @@ impl Listener {
             line_bytes_per_second: None,
             window: None,
             is_http: false,
+            group: None,
             connect: None,
             retired,
         }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 use tracing::warn;
@@ -13,7 +13,7 @@ use super::edge;
 use super::event::Event;
 use super::layers::Layers;
 use super::stream::{Stream, delegate_io};
-use crate::router::{Listener, Origin};
+use crate::router::{Listener, Origin, PartKind};
 use crate::url::Address;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
@@ -26,6 +26,7 @@ pub(super) async fn keep_connected(
     events: mpsc::Sender<Event>,
 ) {
     let (mut pause, mut last_problem) = (FIRST_PAUSE, String::new());
+    events.send(Event::Report(PartKind::Uplink, listener.clone(), Some("it is connecting".into()))).await.ok();
     loop {
         match attempt(address.clone(), layers.clone()).await {
             Ok(stream) => {
@@ -46,6 +47,8 @@ pub(super) async fn keep_connected(
                 if problem != last_problem {
                     warn!("cannot connect to {address}, and will keep trying: {problem}");
                 }
+                let report = Some(format!("cannot connect: {problem}"));
+                events.send(Event::Report(PartKind::Uplink, listener.clone(), report)).await.ok();
                 last_problem = problem;
             }
         }
@@ -57,7 +60,10 @@ pub(super) async fn keep_connected(
 
 async fn attempt(address: Address, layers: Layers) -> Result<Box<dyn Stream>> {
     let has_tls = address.net().is_some_and(|net| net.tls.is_some());
-    let connecting = async move { timeout(LONGEST_PAUSE, connect_with(&address, &layers)).await? };
+    let connecting = async move {
+        let outcome = timeout(LONGEST_PAUSE, connect_with(&address, &layers)).await;
+        outcome.ok().with_context(|| format!("there is no answer within {LONGEST_PAUSE:?}"))?
+    };
     if has_tls { edge::handle()?.spawn(connecting).await? } else { connecting.await }
 }
 

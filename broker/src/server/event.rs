@@ -4,11 +4,13 @@ use std::sync::Arc;
 
 use super::stream::Stream;
 use crate::config::{Config, RevocationLists};
-use crate::router::{Listener, Origin, PortStatus};
+use crate::router::{Listener, Origin, PartKind, PortStatus};
 
 pub(super) enum Event {
     Opened(Origin, Box<dyn Stream>),
     OutOfDescriptors,
+    /// With its problem, if it has one.
+    Report(PartKind, Arc<Listener>, Option<String>),
     LineDown(Arc<Listener>, String),
     LineReleased(Arc<Listener>),
     ForgetLine(String),
@@ -17,6 +19,9 @@ pub(super) enum Event {
     PortAnswered(u64, Result<bool, String>),
     RevocationLists(RevocationLists),
     Saved(Result<(), String>),
-    Reloaded { outcome: Result<Arc<Config>, String>, was_asked: bool },
+    Reloaded {
+        outcome: Result<Arc<Config>, String>,
+        was_asked: bool,
+    },
     Stop,
 }

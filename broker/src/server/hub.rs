@@ -152,6 +152,7 @@ impl Hub {
     fn on_event(&mut self, event: Event) -> bool {
         match event {
             Event::Opened(Origin { listener, .. }, _)
+            | Event::Report(_, listener, _)
             | Event::LineDown(listener, _)
             | Event::LineReleased(listener)
             | Event::PortStatus(listener, _)
@@ -165,6 +166,7 @@ impl Hub {
                 self.ready.push(id);
             }
             Event::OutOfDescriptors => self.router.make_room(now()),
+            Event::Report(kind, listener, problem) => self.router.report(kind, &listener, problem.as_deref(), now()),
             Event::LineDown(listener, problem) => self.router.line_down(&listener.name, &problem),
             Event::LineReleased(listener) => self.router.line_released(&listener.name),
             Event::ForgetLine(name) => self.router.forget_line(&name),
@@ -187,6 +189,7 @@ impl Hub {
                 self.router.saved(outcome, now());
             }
             Event::Stop => {
+                self.connections.values_mut().for_each(|connection| connection.stream().note_going_away());
                 self.router.shut_down(now());
                 return false;
             }

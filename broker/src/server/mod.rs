@@ -1,5 +1,6 @@
 //! The router's surroundings: sockets, serial ports, the disk, clocks and signals.
 
+mod addresses;
 mod backlog;
 mod catch_up;
 mod clock;
@@ -19,7 +20,7 @@ mod sockets;
 mod sources;
 mod stream;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -42,7 +43,10 @@ pub(crate) use self::service::{Gate, HttpService};
 use self::sources::Sources;
 pub(crate) use self::stream::{Stream, delegate_io};
 #[cfg(feature = "console")]
-pub(crate) use self::{layers::web_socket::with_text as text_web_socket, service::HttpConnection};
+pub(crate) use self::{
+    layers::web_socket::{refusal_of_upgrade, with_text as text_web_socket},
+    service::HttpConnection,
+};
 use crate::auth::Admission;
 use crate::config::Config;
 use crate::router::{Listener, Router};
@@ -62,6 +66,8 @@ pub(crate) fn check(config: &Config) -> Result<()> {
 
 pub(crate) struct Server {
     sources: Sources,
+    /// As the configuration had it at the start.
+    state_dir: Option<PathBuf>,
     admin: JoinSet<()>,
     hub: JoinHandle<()>,
     events: mpsc::Sender<Event>,
@@ -72,7 +78,7 @@ pub(crate) struct Server {
 }
 
 impl Server {
-    /// Fails if a socket cannot be bound. A serial port that cannot be opened is waited for.
+    /// Fails if a socket's place is taken or forbidden. An address or a serial port that is missing is waited for.
     pub(crate) async fn start(
         config: Config,
         folder: &Path,
@@ -99,9 +105,10 @@ impl Server {
         }
         let descriptors = raise_descriptor_limit().saturating_sub(RESERVED_DESCRIPTORS + plans.len()).max(8);
         sources.start(plans).await;
+        let state_dir = config.state_dir.clone();
         let router = Router::new(Arc::new(config), stored, rand::make_rng(), descriptors, now());
         let hub = tokio::spawn(Hub::new(router, store, inbox, events.clone(), ask_for_reload, ports).run());
-        Ok(Self { sources, admin, hub, events, reloads, signals })
+        Ok(Self { sources, state_dir, admin, hub, events, reloads, signals })
     }
 
     /// Where it listens, with the ports that the system chose.
@@ -144,7 +151,10 @@ impl Server {
         let mut plans = Vec::new();
         let outcome = async {
             let read = move || loader().and_then(|config| Ok((sources::plan(&config)?, config)));
-            let (wanted, config) = spawn_blocking(read).await??;
+            let (wanted, mut config) = spawn_blocking(read).await??;
+            if config.state_dir != self.state_dir {
+                config.warnings.push("the new `stateDir` takes effect only when the broker is started again".into());
+            }
             plans = self.sources.make_way(wanted).await?;
             config.warnings.iter().for_each(|warning| warn!("{warning}"));
             anyhow::Ok(Arc::new(config))

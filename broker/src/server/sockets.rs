@@ -12,14 +12,15 @@ use std::time::Duration;
 use rustix::io::Errno;
 use tokio::net::{TcpListener, TcpSocket, UnixListener, UnixSocket, UnixStream, lookup_host};
 use tokio::sync::mpsc;
-use tracing::warn;
+use tokio::task::JoinSet;
+use tracing::{info, warn};
 
 use super::edge;
 use super::event::Event;
 use super::greeter::{Greeter, Handshakes};
 use super::stream::{SocketPath, Stream};
 use crate::auth::Admission;
-use crate::router::{Listener, Origin};
+use crate::router::{Listener, Origin, PartKind};
 use crate::url::Address;
 
 /// A whole fleet connects at once when its gateway comes back.
@@ -46,7 +47,7 @@ pub(super) async fn bind(address: &Address, template: &Listener) -> io::Result<V
     let net = match address {
         Address::Net(net) => net,
         Address::Unix(path, _) => {
-            let listener = bind_unix(path, template.admission == Admission::Administrator).await?;
+            let listener = bind_unix(path, template).await?;
             return Ok(vec![socket(address.clone(), Kind::Unix(listener, path.clone()))]);
         }
         Address::Serial(..) | Address::Rs485(..) => return Ok(Vec::new()),
@@ -54,7 +55,9 @@ pub(super) async fn bind(address: &Address, template: &Listener) -> io::Result<V
     let (host, mut port) = (net.host.as_str(), net.port);
     let (mut sockets, mut unavailable) = (Vec::new(), io::Error::from(ErrorKind::AddrNotAvailable));
     let mut seen = HashSet::new();
-    for ip in lookup_host((host, port)).await?.map(|found| found.ip()).filter(|&ip| seen.insert(ip)) {
+    // A name may not resolve until the network is up.
+    let found = lookup_host((host, port)).await.map_err(|error| io::Error::new(ErrorKind::AddrNotAvailable, error))?;
+    for ip in found.map(|found| found.ip()).filter(|&ip| seen.insert(ip)) {
         match bind_tcp(SocketAddr::new(ip, port)) {
             Ok(listener) => {
                 port = listener.local_addr()?.port();
@@ -83,7 +86,38 @@ fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
     socket.listen(BACKLOG)
 }
 
-async fn bind_unix(path: &Path, private: bool) -> io::Result<UnixListener> {
+/// For an address that this machine does not have yet, as when its interface comes up late.
+pub(super) async fn bind_when_there(
+    address: Address,
+    template: Listener,
+    greeter: Greeter,
+    events: mpsc::Sender<Event>,
+) {
+    let waiting = Arc::new(Listener { name: address.to_string(), ..template.clone() });
+    let mut last_problem = String::new();
+    let sockets = loop {
+        let problem = match bind(&address, &template).await {
+            Ok(sockets) => break sockets,
+            Err(error) => format!("it cannot listen there yet: {error}"),
+        };
+        if problem != last_problem {
+            warn!("{address}: {problem}; it is tried again every second");
+            events.send(Event::Report(PartKind::Listener, waiting.clone(), Some(problem.clone()))).await.ok();
+        }
+        last_problem = problem;
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    };
+
+    events.send(Event::Report(PartKind::Listener, waiting, None)).await.ok();
+    let mut accepting = JoinSet::new();
+    for socket in sockets {
+        info!("listening on {}", socket.address);
+        accepting.spawn(socket.accept_forever(greeter.clone(), events.clone()));
+    }
+    accepting.join_all().await;
+}
+
+async fn bind_unix(path: &Path, template: &Listener) -> io::Result<UnixListener> {
     let reachable = SocketPath::new(path)?;
     let is_socket = fs::symlink_metadata(path).is_ok_and(|found| found.file_type().is_socket());
     if is_socket
@@ -94,9 +128,14 @@ async fn bind_unix(path: &Path, private: bool) -> io::Result<UnixListener> {
     }
     let socket = UnixSocket::new_stream()?;
     socket.bind(&reachable.path)?;
-    if private {
-        // Before `listen`, so that nobody can connect in between.
+    // Before `listen`, so that nobody can connect in between.
+    if template.admission == Admission::Administrator {
         fs::set_permissions(path, Permissions::from_mode(0o600))?;
+    } else if template.group.is_some() {
+        std::os::unix::fs::chown(path, None, template.group).map_err(|error| {
+            io::Error::new(error.kind(), "the broker's user is not in the group that the option `group` names")
+        })?;
+        fs::set_permissions(path, Permissions::from_mode(0o660))?;
     }
     socket.listen(BACKLOG)
 }
@@ -104,10 +143,17 @@ async fn bind_unix(path: &Path, private: bool) -> io::Result<UnixListener> {
 impl Socket {
     pub(super) async fn accept_forever(self, greeter: Greeter, events: mpsc::Sender<Event>) {
         let (mut failing, mut handshakes) = (false, Handshakes::default());
+        let report =
+            async |problem| events.send(Event::Report(PartKind::Listener, self.listener.clone(), problem)).await;
+        if self.listener.admission != Admission::Administrator {
+            report(None).await.ok();
+        }
         loop {
             match self.accept().await {
                 Ok((stream, peer)) => {
-                    failing = false;
+                    if std::mem::take(&mut failing) {
+                        report(None).await.ok();
+                    }
                     let origin = Origin::new(self.listener.clone(), peer);
                     if !greeter.is_needed() {
                         events.send(Event::Opened(origin, stream)).await.ok();
@@ -125,6 +171,7 @@ impl Socket {
                     if !std::mem::replace(&mut failing, true) {
                         let advice = if out_of_descriptors { "; raise the limit on open file descriptors" } else { "" };
                         warn!("cannot accept connections on {}: {error}{advice}", self.address);
+                        report(Some(format!("it cannot accept connections: {error}{advice}"))).await.ok();
                     }
                     if out_of_descriptors {
                         handshakes.keep_newest(handshakes.len() / 2);

@@ -52,6 +52,7 @@ pub(super) fn plan(config: &Config) -> Result<Vec<Planned>> {
             url.label(),
             url.anonymous_roles.clone().map_or(Admission::Credentials, Admission::Anonymous),
         );
+        let template = Listener { group: url.group, ..template };
         plans.push(planned(Spec::Listen(url), layers, template));
     }
     if let Some(mut http) = config.http.clone() {
@@ -176,6 +177,7 @@ impl Sources {
                 Err(error)
                     if error.kind() == ErrorKind::AddrInUse
                         && leaving.iter().any(|old| plan.spec.takes_socket_of(old)) => {}
+                Err(error) if error.kind() == ErrorKind::AddrNotAvailable => {}
                 other => other.with_context(|| plan.advice())?,
             }
         }
@@ -192,22 +194,24 @@ impl Sources {
 
     pub(super) async fn start(&mut self, plans: Vec<Planned>) {
         for mut plan in plans {
-            match plan.bind().await {
-                Ok(()) => self.running.push(self.spawn(plan)),
-                Err(error) => warn!("{}: {error}", plan.advice()),
-            }
+            let is_bound = plan.bind().await.is_ok();
+            self.running.push(self.spawn(plan, is_bound));
         }
         let in_order = self.order.iter().filter_map(|spec| self.running.iter().find(|running| running.spec == *spec));
         let entries = in_order.filter_map(|running| PortEntry::new(running.spec.address()?, &running.template));
         self.ports.send(PortCommand::Configure(entries.collect())).ok();
     }
 
-    fn spawn(&self, Planned { spec, layers, template, sockets }: Planned) -> Running {
+    fn spawn(&self, Planned { spec, layers, template, sockets }: Planned, is_bound: bool) -> Running {
         let (mut tasks, events) = (JoinSet::new(), self.events.clone());
         let mut addresses: Vec<_> = sockets.iter().map(|socket| socket.address.clone()).collect();
+        let http = if let Spec::Http(settings) = &spec { self.http.zip(Some(settings.clone())) } else { None };
+        let greeter = Greeter { layers: layers.clone(), http };
         for socket in sockets {
-            let http = if let Spec::Http(settings) = &spec { self.http.zip(Some(settings.clone())) } else { None };
-            tasks.spawn(socket.accept_forever(Greeter { layers: layers.clone(), http }, events.clone()));
+            tasks.spawn(socket.accept_forever(greeter.clone(), events.clone()));
+        }
+        if let Some(address) = spec.listens_on().filter(|_| !is_bound) {
+            tasks.spawn(sockets::bind_when_there(address.clone(), template.clone(), greeter, events.clone()));
         }
         match spec.clone() {
             Spec::Http(_) => {}

@@ -17,6 +17,9 @@ pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {
         true
     }
 
+    /// The broker is shutting down, for a transport that can tell its peer so.
+    fn note_going_away(&mut self) {}
+
     /// For a transport that has to collect some messages itself.
     fn limit_messages(&mut self, _size: usize) {}
 

@@ -91,6 +91,7 @@ impl Address {
                 let line = SerialSettings::parse(options)?;
                 Self::Rs485(path(rest, base, options)?, line, BusSettings::parse(options, line)?)
             }
+            _ if rest.parse::<u16>().is_ok() => bail!("a URL starts with its scheme, as in tcp://HOST:PORT"),
             _ => bail!("a URL starts with tcp, tcps, ssl, ssls, ws, wss, unix, unixs, serial, tty or rs485"),
         })
     }

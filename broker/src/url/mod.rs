@@ -8,7 +8,7 @@ mod options;
 
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use shvhub_chainpack::Value;
 use shvhub_protocol::login::{HexDigest, password_hash, proof};
 
@@ -16,6 +16,7 @@ pub(crate) use self::address::{Address, Framing, Net, TlsFiles};
 pub(crate) use self::line::{BusSettings, Direction, SerialSettings, Window};
 use self::options::Options;
 use crate::pattern::glob::WILDCARDS;
+use crate::{system_users, text};
 
 pub(crate) const DEFAULT_LISTEN: &str = "tcp://127.0.0.1:3755";
 
@@ -25,6 +26,8 @@ pub(crate) struct ListenUrl {
     /// Peers here need no credentials, and get these roles.
     pub(crate) anonymous_roles: Option<Vec<String>>,
     pub(crate) name: Option<String>,
+    /// The group that a Unix socket is given to.
+    pub(crate) group: Option<u32>,
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -40,6 +43,8 @@ pub(crate) struct ConnectUrl {
     pub(crate) credentials: Credentials,
     pub(crate) device_id: Option<String>,
     pub(crate) mount_point: Option<String>,
+    /// Why the password may not be the one that was meant.
+    pub(crate) oddity: Option<String>,
 }
 
 impl ListenUrl {
@@ -48,6 +53,9 @@ impl ListenUrl {
         let (address, mut options) = parse(text, base)?;
         let anonymous_roles = options.take("anonymousRole").map(|roles| roles.split(',').map(Into::into).collect());
         let name = options.take("name");
+        let group = matches!(address, Address::Unix(..)).then(|| options.take("group")).flatten();
+        let find_group = |name| system_users::find_group(name).context("`group` is no group of this system");
+        let group = group.as_deref().map(find_group).transpose()?;
         options.finish()?;
         if let Some(tls) = address.net().and_then(|net| net.tls.as_ref()) {
             ensure!(tls.identity.is_some(), "a TLS listener needs the options `cert` and `key`");
@@ -60,7 +68,7 @@ impl ListenUrl {
                 "only the last part of a port's path can be a pattern"
             );
         }
-        Ok(Self { address, anonymous_roles, name })
+        Ok(Self { address, anonymous_roles, name, group })
     }
 
     /// What the configuration calls this listener.
@@ -71,17 +79,31 @@ impl ListenUrl {
 
 impl ConnectUrl {
     pub(crate) fn new(address: Address) -> Self {
-        Self { address, credentials: Credentials::None, device_id: None, mount_point: None }
+        Self { address, credentials: Credentials::None, device_id: None, mount_point: None, oddity: None }
     }
 
     pub(crate) fn parse(text: &str, base: &Path) -> Result<Self> {
+        Self::read(text, base).map_err(|error| {
+            // The rest of a password that has such a character is taken for another part of the URL.
+            let after_password = text.split_once("password=").map(|(_, rest)| rest);
+            let user_info = text.split_once("//").and_then(|(_, rest)| Some(rest.rsplit_once('@')?.0));
+            let user_info = user_info.filter(|it| it.split(['?', '/']).next().is_some_and(|it| it.contains(':')));
+            if after_password.is_some_and(|it| it.contains('&')) || user_info.is_some_and(|it| it.contains(['?', '/']))
+            {
+                return anyhow!("{error:#}; in a password, write `&` as %26, `?` as %3F and `/` as %2F");
+            }
+            error
+        })
+    }
+
+    fn read(text: &str, base: &Path) -> Result<Self> {
         let (address, mut options) = parse(text, base)?;
         ensure!(!matches!(address, Address::Rs485(..)), "an rs485: URL is for `listen` alone");
         let user = options.take("user");
-        let from_file =
-            |path: String| anyhow::Ok(crate::text::read_file(&base.join(path))?.trim_end_matches('\n').to_owned());
+        let from_file = |path: String| anyhow::Ok(text::read_file(&base.join(path))?.trim_end_matches('\n').to_owned());
         let mut secret = |name, file| options.take(name).map(Ok).or(options.take(file).map(from_file)).transpose();
         let (password, token) = (secret("password", "passwordFile")?, secret("token", "tokenFile")?);
+        let oddity = password.as_deref().and_then(|password| oddity_of_password(text, password));
         let hash = match (options.take("shapass"), password) {
             (Some(hash), _) => Some(parse_sha1(&hash).context("`shapass` is 40 hexadecimal digits")?),
             (None, password) => {
@@ -89,7 +111,7 @@ impl ConnectUrl {
             }
         };
         let credentials = match (token, hash) {
-            (Some(token), _) => Credentials::Token(token),
+            (Some(token), _) => Credentials::Token(text::bare_token(&token).into()),
             (None, Some(hash)) => {
                 let user = user.or_else(|| std::env::var("USER").ok()).context("name the user: tcp://USER@HOST")?;
                 Credentials::Password { user, hash }
@@ -98,12 +120,18 @@ impl ConnectUrl {
         };
         let (device_id, mount_point) = (options.take("devid"), options.take("devmount"));
         options.finish()?;
-        Ok(Self { address, credentials, device_id, mount_point })
+        Ok(Self { address, credentials, device_id, mount_point, oddity })
     }
 
     pub(crate) fn warning(&self) -> Option<String> {
         (self.address.is_exposed() && self.credentials != Credentials::None)
             .then(|| format!("credentials travel unencrypted to {}; use ssl:// or wss://", self.address))
+    }
+
+    /// What may be wrong with the URL, for when its login is refused.
+    pub(crate) fn advice_on_refusal(&self) -> &str {
+        let usual = "check the URL's user, password and options; a `%` in them is written %25";
+        self.oddity.as_deref().unwrap_or(usual)
     }
 
     /// The parameter of `login`. A broker does not ask for `lineProgress`, as it would pass the
@@ -131,6 +159,14 @@ impl ConnectUrl {
             .chain((!device.is_empty()).then(|| ("device", Value::map(device))));
         Value::map([("options", Value::map(options))].into_iter().chain(credentials.map(|login| ("login", login))))
     }
+}
+
+fn oddity_of_password(url: &str, password: &str) -> Option<String> {
+    let as_typed = url.split(['?', '&']).find_map(|option| option.strip_prefix("password=")).unwrap_or_default();
+    if as_typed.contains('+') {
+        return Some("`+` in a URL stands for a space; write a real one in the password as %2B".into());
+    }
+    text::oddity_of_secret(password).map(|oddity| format!("the password {oddity}"))
 }
 
 /// Accepts either case: tools differ, and the login hash is over the lower one.

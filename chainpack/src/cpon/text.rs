@@ -13,12 +13,14 @@ use super::{Parsed, fault};
 /// since there `\b`, `\f` and `\0` start a pair of hexadecimal digits.
 const ESCAPES: [(char, char); 8] =
     [('\\', '\\'), ('"', '"'), ('\t', 't'), ('\r', 'r'), ('\n', 'n'), ('\u{c}', 'f'), ('\u{8}', 'b'), ('\0', '0')];
+/// JSON has the first, and shvc writes the others. They are only read, as other readers lack them.
+const FOREIGN_ESCAPES: [(char, char); 3] = [('/', '/'), ('\u{7}', 'a'), ('\u{b}', 'v')];
 const BLOB_ESCAPES: &[(char, char)] = ESCAPES.split_at(5).0;
 
 pub(super) fn string(input: &str) -> Parsed<'_, String> {
     let (rest, bytes) = quoted(input, "\"", |escape, out| {
         let (rest, c) = named_escape(escape, &ESCAPES)
-            .or_else(|| Some((escape.strip_prefix('/')?, '/')))
+            .or_else(|| named_escape(escape, &FOREIGN_ESCAPES))
             .or_else(|| unicode_escape(escape))?;
         out.extend_from_slice(c.encode_utf8(&mut [0; 4]).as_bytes());
         Some(rest)

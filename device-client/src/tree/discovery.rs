@@ -1,7 +1,7 @@
 //! `ls` and `dir`, derived from the tree.
 
 use super::{Call, node, nodes};
-use crate::chainpack::Raw;
+use crate::chainpack::{Container, Raw, Reader};
 use crate::{Application, Error, MethodInfo};
 
 pub(super) fn answer<A: Application>(path: &[u8], is_ls: bool, call: &mut Call<'_>) -> Result<(), Error> {
@@ -10,7 +10,9 @@ pub(super) fn answer<A: Application>(path: &[u8], is_ls: bool, call: &mut Call<'
     }
     let param: Raw<'_> = call.param()?;
     let asked = param.as_str_bytes();
-    if asked.is_none() && !param.is_null() && (is_ls || param.as_bool().is_none()) {
+    // SHV 2 asks for all with a List, such as `["",127]`.
+    let is_for_all = param.is_null() || Reader::new(param.bytes()).enter(Container::List);
+    if asked.is_none() && !is_for_all && (is_ls || param.as_bool().is_none()) {
         return Err(Error::WRONG_TYPE);
     }
     let mut found = false;

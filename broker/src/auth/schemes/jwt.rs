@@ -39,6 +39,7 @@ fn is_genuine(settings: &JwtSettings, algorithm: &str, signed: &[u8], signature:
         let (scheme, key): (&dyn signature::VerificationAlgorithm, _) = match (key, algorithm) {
             (PublicKey::Ed25519(key), "EdDSA" | "Ed25519") => (&signature::ED25519, key),
             (PublicKey::P256(key), "ES256") => (&signature::ECDSA_P256_SHA256_FIXED, key),
+            (PublicKey::Rsa(key), "RS256") => (&signature::RSA_PKCS1_2048_8192_SHA256, key),
             _ => return false,
         };
         signature::UnparsedPublicKey::new(scheme, key).verify(signed, signature).is_ok()
@@ -60,6 +61,10 @@ fn read_claims(settings: &JwtSettings, id: String, claims: &Json) -> Result<Clai
     if !is_for_us {
         return Err(Denial::because("the token's `aud` is not tokens.jwt.audience"));
     }
+    if !settings.issuers.is_empty() && !settings.issuers.iter().any(|issuer| claims["iss"] == **issuer) {
+        return Err(Denial::because("the token's `iss` is not tokens.jwt.issuer"));
+    }
+    let not_before = if claims["nbf"].is_null() { i64::MIN } else { millis("nbf").unwrap_or(i64::MAX) };
     // In the configuration's order, so that tokens with the same roles share their rules.
     let roles = settings.roles.iter().filter(|&role| strings(&claims["roles"]).any(|named| named == role));
     let roles: Vec<_> = roles.cloned().collect();
@@ -68,17 +73,22 @@ fn read_claims(settings: &JwtSettings, id: String, claims: &Json) -> Result<Clai
         let regex = compile(claims[name].as_str().ok_or(Denial::because("`wpat` and `rpat` are strings"))?)?;
         let description = format!("where the path matches {regex}");
         let starts = anchored::starts(regex.as_str()).unwrap_or_else(|| vec![String::new()]);
-        let may_reach = move |path: &str| {
-            starts.iter().any(|start| path.starts_with(start) || pattern::below(path, start).is_some())
+        let is_below = {
+            let starts = starts.clone();
+            move |path: &str| starts.iter().any(|start| pattern::below(path, start).is_some())
         };
-        let scope =
-            Scope { description, contains: Arc::new(move |path| regex.is_match(path)), may_reach: Arc::new(may_reach) };
+        let may_reach = {
+            let is_below = is_below.clone();
+            move |path: &str| is_below(path) || starts.iter().any(|start| path.starts_with(start))
+        };
+        let contains = Arc::new(move |path: &str| regex.is_match(path));
+        let scope = Scope { description, contains, may_reach: Arc::new(may_reach), is_below: Arc::new(is_below) };
         parts.push(Part { source: Source::Level(level), scope: Some(scope) });
     }
     Ok(Claims {
         id,
         user: user_name(user.ok_or(Denial::because("the token has no usable `sub`"))?),
-        from_ms: if claims["nbf"].is_null() { i64::MIN } else { millis("nbf").unwrap_or(i64::MAX) },
+        from_ms: not_before.saturating_sub(settings.leeway.as_millis() as i64),
         expires_ms: millis("exp").ok_or(Denial::because("the token has no `exp`"))?.saturating_add(1),
         parts,
         ..Claims::default()
@@ -124,6 +134,7 @@ impl Scheme for JwtSettings {
             ("rpat", json!(fields.text("rpat")?)),
             ("roles", json!((!roles.is_empty()).then_some(roles))),
             ("aud", json!(self.audience)),
+            ("iss", json!(self.issuers.first())),
         ];
         optional.into_iter().filter(|(_, claim)| !claim.is_null()).for_each(|(name, claim)| claims[name] = claim);
         let signed = [r#"{"alg":"HS256","typ":"JWT"}"#, &claims.to_string()].map(|part| BASE64.encode(part)).join(".");

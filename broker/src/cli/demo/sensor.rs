@@ -4,7 +4,7 @@ use std::io;
 use std::time::Duration;
 
 use shvhub_chainpack::Decimal;
-use shvhub_device::{Access, Application, Device, DeviceInfo, Error, Login, Method, Property, Tree};
+use shvhub_device::{Access, Application, Device, DeviceInfo, Error, File, Login, Method, Property, Tree};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep, timeout_at};
@@ -18,6 +18,7 @@ struct Sensor {
     temperature: i64,
     setpoint: i64,
     mute_for: Option<Duration>,
+    notes: heapless::Vec<u8, 4096>,
 }
 
 impl Application for Sensor {
@@ -32,6 +33,7 @@ impl Application for Sensor {
                 Ok(())
             },
         ),
+        &File::new("notes", |sensor: &mut Self| &mut sensor.notes),
         &Method::new("", "mute", Access::COMMAND, |sensor: &mut Self, seconds: u16| {
             sensor.mute_for = Some(Duration::from_secs(seconds.into()));
             Ok(())
@@ -49,8 +51,8 @@ pub(super) async fn run(
     let mut online = Some(online);
     let login = Login::sha1(user, &password).device_id("sensor").idle_timeout(WATCHDOG_SECONDS);
     let (mut rx, mut tx, mut input) = ([0; 256], [0; 512], [0; 64]);
-    let mut device =
-        Device::serial(Sensor { temperature: 1850, setpoint: 21, mute_for: None }, &login, &mut rx, &mut tx);
+    let sensor = Sensor { temperature: 1850, setpoint: 21, mute_for: None, notes: heapless::Vec::new() };
+    let mut device = Device::serial(sensor, &login, &mut rx, &mut tx);
     let (start, mut unread) = (Instant::now(), 0..0);
     let (clock, mut measure_at) = (|| start.elapsed().as_millis() as u32, start);
     loop {

@@ -37,12 +37,12 @@ impl Listeners {
         self.0.as_ref().is_none_or(|labels| labels.iter().any(|listed| listed == label))
     }
 
-    fn read(section: &Section<'_>, config: &mut Config) -> Result<Self> {
+    fn read(section: &Section<'_>, config: &Config) -> Result<Self> {
         let labels = section.list("listeners", |label| Ok(label.to_owned()))?;
         let known: Vec<_> = config.listener_labels();
         for label in labels.iter().flatten().filter(|label| !known.contains(label)) {
             let problem = format!("no listener in this file is `{label}`; give one the URL option name={label}");
-            config.warnings.push(section.error("listeners", problem).to_string());
+            section.warn("listeners", Some(problem));
         }
         Ok(Self(labels))
     }
@@ -98,18 +98,18 @@ pub(super) fn read(top: &Section<'_>, config: &mut Config) -> Result<()> {
     Ok(())
 }
 
-fn read_enrolment(section: &Section<'_>, config: &mut Config) -> Result<EnrolmentSettings> {
+fn read_enrolment(section: &Section<'_>, config: &Config) -> Result<EnrolmentSettings> {
     let unknown_devices = section.parsed("unknownDevices", |word| match word {
         "refuse" => Ok(UnknownDevices::Refuse),
         "quarantine" => Ok(UnknownDevices::Quarantine),
         "allow" => Ok(UnknownDevices::Allow),
         _ => bail!("expected refuse, quarantine or allow"),
     })?;
-    Ok(EnrolmentSettings {
-        unknown_devices: unknown_devices.unwrap_or_default(),
-        roles: config.read_roles(section)?,
-        listeners: Listeners::read(section, config)?,
-    })
+    let (unknown_devices, roles) = (unknown_devices.unwrap_or_default(), config.read_roles(section)?);
+    if unknown_devices != UnknownDevices::Refuse && !config.can_mount_by_id(&roles) {
+        section.warn("role", Some("no [[autosetup]] rule is for this role, so those devices will not be mounted"));
+    }
+    Ok(EnrolmentSettings { unknown_devices, roles, listeners: Listeners::read(section, config)? })
 }
 
 /// `keys`, then `keyFiles`.
@@ -120,6 +120,9 @@ fn read_keys(section: &Section<'_>) -> Result<Vec<Vec<u8>>> {
             !key.starts_with(b"-----BEGIN"),
             "that is a PEM key, not a shared secret; public keys go in `publicKeys`"
         );
+        let as_text = str::from_utf8(&key).ok().filter(|text| !text.contains(|c: char| c.is_control() && c != '\n'));
+        let name = if section.has("keys") { "keys" } else { "keyFiles" };
+        section.warn(name, as_text.and_then(text::oddity_of_secret).map(|oddity| format!("a key {oddity}")));
         Ok(key)
     };
     let from_file = |path: &str| {

@@ -57,7 +57,7 @@ impl SealedSettings {
         "listeners",
     ];
 
-    pub(super) fn read(section: &Section<'_>, config: &mut Config) -> Result<Self> {
+    pub(super) fn read(section: &Section<'_>, config: &Config) -> Result<Self> {
         let rules = section.table_list("rule", &["application", "owner", "producer", "role", "path"])?;
         let revocations =
             section.parsed("revocationDir", |path| RevocationLists::read(&section.source.folder().join(path)))?;

@@ -6,7 +6,7 @@ use tracing::info;
 
 use super::parts::{Node, OPERATOR, typed};
 use crate::auth::{AUDIT, Fields, RecordId};
-use crate::router::message::Refusal;
+use crate::router::message::{Refusal, tidy_path};
 use crate::router::tables::{Accounts, Links, Sessions};
 
 /// Whoever can make credentials can give themselves any role.
@@ -59,7 +59,19 @@ pub(super) const DEVICES: Node = Node {
 };
 
 pub(super) const USERS: Node = Node {
-    methods: &[(MethodInfo::getter("list", "[{?}]", OPERATOR), |nodes, _, _| Ok(nodes.auth.list_users()))],
+    methods: &[
+        (MethodInfo::getter("list", "[{?}]", OPERATOR), |nodes, _, _| Ok(nodes.auth.list_users())),
+        (MethodInfo::new("explainAccess", "[s:user,s:path,s:method]", "{?}", OPERATOR), |nodes, _, param| {
+            let (user, path, method): (&str, &str, &str) = typed(param, "a List of a user, a path and a method")?;
+            let of_session = || {
+                let mut grants = nodes.sessions.iter().map(|(_, session)| &session.grant);
+                grants.find(|grant| *grant.user == *user).map(|grant| grant.rights.clone())
+            };
+            let rights = nodes.auth.rights_of_user(user).or_else(of_session);
+            let rights = rights.ok_or(Refusal::failed("there is no such user; see `shvhub user list`"))?;
+            Ok(nodes.auth.explain(&rights, tidy_path(path)?, method))
+        }),
+    ],
     stored: &[
         (MethodInfo::new("add", "{?}", "", OWNER), |nodes, from, param| {
             let user = nodes.auth.add_user(fields(param)?).map_err(invalid)?;

@@ -5,8 +5,8 @@ use shvhub_protocol::{MethodInfo, SHV_VERSION};
 use tracing::info;
 
 use super::clients::Clients;
-use super::lines;
 use super::parts::{ANYONE, Method, Node, Nodes, OPERATOR, typed};
+use super::{lines, status};
 use crate::auth::AUDIT;
 use crate::router::message::Refusal;
 use crate::router::tables::Resource;
@@ -48,6 +48,7 @@ pub(super) const BROKER: Node = Node::plain(&[
     (MethodInfo::getter("lines", "[{?}]", OPERATOR), |nodes, _, _| {
         Ok(lines::describe_all(nodes.lines, nodes.links, nodes.sessions, nodes.context.now()))
     }),
+    (MethodInfo::getter("status", "{?}", OPERATOR), |nodes, _, _| Ok(status::describe(nodes))),
     (MethodInfo::getter("counters", "{i}", OPERATOR), |nodes, _, _| Ok(describe_counters(nodes))),
 ]);
 

@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use shvhub_chainpack::Raw;
-use shvhub_protocol::MethodInfo;
+use shvhub_chainpack::{Raw, Value};
+use shvhub_protocol::{Access, MethodInfo};
 
 use super::broker::PING;
 use super::clients::Clients;
-use super::parts::{ANYONE, Method, Node, Nodes};
+use super::parts::{ANYONE, Method, Node, Nodes, typed};
 use crate::pattern;
 use crate::router::context::Context;
-use crate::router::message::{LinkId, Refusal};
+use crate::router::message::{LinkId, Refusal, check_name, tidy_path};
 use crate::router::tables::{NewSubscription, Resource, Subscriber};
 
 const SUBSCRIBE: Method = (MethodInfo::new("subscribe", "s|[s:RPCRI,i:TTL]", "b", ANYONE), |nodes, from, param| {
@@ -41,7 +41,22 @@ pub(super) const CURRENT_CLIENT: Node = Node::plain(&[
     (MethodInfo::getter("subscriptions", "{i|n}", ANYONE), |nodes, from, _| {
         check_size_of_list(nodes, from).map(|()| Clients::of(nodes).subscriptions(from))
     }),
+    (MethodInfo::new("accessLevelForMethodCall", "[s:path,s:method]", "i", ANYONE), |nodes, from, param| {
+        Ok(Value::Int(own_level(nodes, from, param)?.map_or(0, |level| level.level().into())))
+    }),
+    (MethodInfo::new("accessGrantForMethodCall", "[s:path,s:method]", "s|n", ANYONE), |nodes, from, param| {
+        Ok(own_level(nodes, from, param)?.and_then(Access::round_down).map(|(_, name)| name).into())
+    }),
 ]);
+
+fn own_level(nodes: &Nodes<'_>, link: LinkId, param: Raw<'_>) -> Result<Option<Access>, Refusal> {
+    let (path, method): (&str, &str) = typed(param, "a List of a path and a method")?;
+    let [path, method] = [path, method].map(|name| check_name(nodes.context, name.as_bytes()));
+    let (Ok(path), Some(caller)) = (tidy_path(path?), Subscriber::of(link, nodes.sessions, nodes.links)) else {
+        return Ok(None);
+    };
+    Ok(caller.rights.level_for_request(&pattern::join(caller.export.unwrap_or_default(), path), method?))
+}
 
 /// A list of subscriptions is made in one go, which must not take long.
 fn check_size_of_list(nodes: &Nodes<'_>, link: LinkId) -> Result<(), Refusal> {
@@ -55,25 +70,33 @@ fn check_size_of_list(nodes: &Nodes<'_>, link: LinkId) -> Result<(), Refusal> {
 /// Where SHV 2 peers ping and subscribe. `ls` does not show it.
 pub(super) const LEGACY_APP: Node = Node::plain(&[PING, SUBSCRIBE, UNSUBSCRIBE]);
 
-/// Reads `RI`, `[RI, TTL]`, `[RI, null]`, or the Map of SHV 2.
+/// Reads `RI`, `[RI, TTL]`, `[RI, null]`, libshv-js's `{"ri":RI,"ttl":TTL}`, or the Map of SHV 2.
 fn parse_subscription(context: Context<'_>, param: Raw<'_>) -> Result<(String, Option<Duration>), Refusal> {
     // The Map is searched once for each of its fields, so its size has to be bounded first.
     let longest = context.limits().path_length;
     if param.bytes().len() > 4 * longest + 1024 {
         return Err(Refusal::invalid(context.over_limit("the pattern is too long", "pathLength", longest)));
     }
-    if param.entries().is_some() {
-        return Ok((shv2_pattern(param), None));
-    }
-    if let Ok(pattern) = param.decode::<&str>() {
-        return Ok((pattern.into(), None));
-    }
-    let Ok((pattern, seconds)) = param.decode::<(&str, Option<u64>)>() else {
-        return Err(Refusal::invalid(
-            r#"the parameter is "PATH:METHOD:SIGNAL", or a List of that and the seconds to live"#,
-        ));
+    let parsed = match param.field("ri") {
+        Some(ri) => ri.as_str().map(String::from).zip(param.field("ttl").unwrap_or_default().decode().ok()),
+        None if param.entries().is_some() => is_shv2_map(param).then(|| (shv2_pattern(param), None)),
+        None => param
+            .decode::<&str>()
+            .map(|ri| (ri, None))
+            .or_else(|_| param.decode())
+            .ok()
+            .map(|(ri, ttl)| (ri.into(), ttl)),
     };
-    Ok((pattern.into(), seconds.map(|seconds| Duration::from_secs(seconds.min(u32::MAX.into())))))
+    let problem = r#"the parameter is "PATH:METHOD:SIGNAL", or a List of that and the seconds to live"#;
+    let (pattern, seconds): (String, Option<u64>) = parsed.ok_or(Refusal::invalid(problem))?;
+    Ok((pattern, seconds.map(|seconds| Duration::from_secs(seconds.min(u32::MAX.into())))))
+}
+
+/// A Map that is not understood must not be taken for the pattern that matches everything.
+fn is_shv2_map(param: Raw<'_>) -> bool {
+    let keys = ["path", "paths", "source", "signal", "method", "methods"];
+    let fields: Vec<_> = keys.into_iter().filter_map(|key| param.field(key)).filter(|it| !it.is_null()).collect();
+    !fields.is_empty() && fields.iter().all(|field| field.as_str().is_some())
 }
 
 fn shv2_pattern(param: Raw<'_>) -> String {

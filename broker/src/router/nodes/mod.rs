@@ -8,6 +8,7 @@ mod lines;
 mod parts;
 mod quarantine;
 mod server_requests;
+mod status;
 
 use shvhub_chainpack::{Raw, Value};
 use shvhub_protocol::{Access, MethodInfo};
@@ -16,6 +17,7 @@ pub(super) use self::parts::Nodes;
 use self::parts::{Handler, Method, Node, OPERATOR, typed};
 use super::message::{Refusal, Request};
 use super::tables::{Mounts, Purpose, Sessions};
+use crate::pattern;
 
 /// Parameters are searched and decoded at once, and none of these methods takes a large one.
 const LARGEST_PARAM: usize = 512 * 1024;
@@ -25,7 +27,7 @@ pub(super) fn serve(nodes: &mut Nodes<'_>, request: &Request<'_>, access: Access
     let Request { from, path, method, .. } = *request;
     let param = request.param.ok_or(Refusal::NO_SUCH_CALL)?;
     let node = find_node(nodes.mounts, path, access).ok_or(Refusal::NOT_FOUND)?;
-    if param.bytes().len() > LARGEST_PARAM {
+    if param.bytes().len() > LARGEST_PARAM && method != "ping" {
         return Err(Refusal::invalid("the parameter is too large for a method of the broker's own"));
     }
     // A short request can have a long result, which a peer that does not read need not be given.
@@ -34,9 +36,17 @@ pub(super) fn serve(nodes: &mut Nodes<'_>, request: &Request<'_>, access: Access
         return Err(Refusal::later(nodes.context.over_limit("earlier responses are unread", "queueSize", queue_size)));
     }
 
+    // SHV 2 asks for all with a List, such as `["",127]`.
+    let param = if matches!(method, "ls" | "dir") && param.items().is_some() { Raw::NULL } else { param };
+    let passing = nodes.sessions.get(from).map(|it| &it.grant.rights).filter(|it| it.is_only_passing(path, method));
+    let is_shown = |name: &str| passing.is_none_or(|rights| rights.may_reach(&pattern::join(path, name)));
+
     let result = match (method, param.as_str()) {
-        ("ls", Some(name)) => has_child(nodes.mounts, nodes.sessions, path, name).into(),
-        ("ls", None) => typed(param, "Null or a name").map(|()| children(nodes.mounts, nodes.sessions, path))?,
+        ("ls", Some(name)) => (has_child(nodes.mounts, nodes.sessions, path, name) && is_shown(name)).into(),
+        ("ls", None) => {
+            typed::<()>(param, "Null or a name")?;
+            children(nodes.mounts, nodes.sessions, path, is_shown)
+        }
         ("dir", Some(name)) => describe(&node, path).iter().any(|info| info.name == name).into(),
         ("dir", None) => {
             typed::<Option<bool>>(param, "Null, a Bool or a name")?;
@@ -103,12 +113,12 @@ fn fixed_children(path: &str) -> &'static [&'static str] {
     }
 }
 
-fn children(mounts: &Mounts, sessions: &Sessions, path: &str) -> Value {
+fn children(mounts: &Mounts, sessions: &Sessions, path: &str, is_shown: impl Fn(&str) -> bool) -> Value {
     if path == ".broker/client" {
         return sessions.clients().map(|client| client.to_string()).collect();
     }
     let mounted = mounts.children(path).into_iter().flatten().map(|name| &**name);
-    fixed_children(path).iter().copied().chain(mounted).collect()
+    fixed_children(path).iter().copied().chain(mounted).filter(|name| is_shown(name)).collect()
 }
 
 fn has_child(mounts: &Mounts, sessions: &Sessions, path: &str, name: &str) -> bool {

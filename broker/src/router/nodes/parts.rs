@@ -6,7 +6,9 @@ use shvhub_protocol::{Access, MethodInfo};
 use crate::auth::Authenticator;
 use crate::router::context::Context;
 use crate::router::message::{LinkId, Refusal};
-use crate::router::tables::{Accounts, Agenda, Budgets, Lines, Links, Mounts, Sessions, Subscriptions, Waiting};
+use crate::router::tables::{
+    Accounts, Agenda, Budgets, Health, Lines, Links, Mounts, Sessions, Subscriptions, Waiting,
+};
 
 pub(super) const ANYONE: Access = Access::BROWSE;
 pub(super) const OPERATOR: Access = Access::SUPER_SERVICE;
@@ -15,6 +17,7 @@ pub(super) const OPERATOR: Access = Access::SUPER_SERVICE;
 pub(in crate::router) struct Nodes<'a> {
     pub(in crate::router) context: Context<'a>,
     pub(in crate::router) accounts: &'a Accounts,
+    pub(in crate::router) health: &'a Health,
     pub(in crate::router) auth: &'a mut Authenticator,
     pub(in crate::router) sessions: &'a mut Sessions,
     pub(in crate::router) mounts: &'a mut Mounts,

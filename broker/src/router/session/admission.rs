@@ -13,7 +13,7 @@ use crate::router::context::Context;
 use crate::router::counters::Counter;
 use crate::router::message::{LinkId, Refusal};
 use crate::router::tables::{
-    Agenda, Budgets, Candidate, DEFAULT_WINDOW, FollowUp, Installation, Lines, Links, Logins, Mounts, Purpose,
+    Agenda, Budgets, Candidate, DEFAULT_WINDOW, FollowUp, Health, Installation, Lines, Links, Logins, Mounts, Purpose,
     Resource, Session, Sessions, Stage, Timers, Waiting,
 };
 
@@ -26,6 +26,7 @@ pub(in crate::router) struct Admissions<'a> {
     pub(in crate::router) links: &'a mut Links,
     pub(in crate::router) budgets: &'a mut Budgets,
     pub(in crate::router) lines: &'a mut Lines,
+    pub(in crate::router) health: &'a mut Health,
     pub(in crate::router) timers: &'a mut Timers,
     pub(in crate::router) waiting: &'a mut Waiting,
     pub(in crate::router) agenda: &'a mut Agenda,
@@ -158,7 +159,7 @@ impl Admissions<'_> {
 
     fn turn_away(&mut self, link: LinkId, candidate: &Candidate, refusal: Refusal) {
         let refused = Refused { link, user: Some(&candidate.grant.user), refusal, cause: None };
-        let refusal = refusal::report(self.context, self.logins, self.links, self.lines, refused);
+        let refusal = refusal::report(self.context, self.logins, self.links, self.lines, self.health, refused);
         self.links.answer_late(self.budgets, &candidate.requester, Err(refusal));
     }
 

@@ -78,7 +78,10 @@ pub(in crate::router) fn on_stall(links: &mut Links, budgets: &mut Budgets, link
     }
 }
 
-pub(in crate::router) fn on_login_timeout(context: Context<'_>, links: &mut Links, link: LinkId) {
+pub(in crate::router) fn on_login_timeout(context: Context<'_>, logins: &Logins, links: &mut Links, link: LinkId) {
+    if logins.ignores_answers(link) {
+        return links.close_soon(link, "its login was refused");
+    }
     if links[link].origin().is_outgoing() {
         return links.close_soon(link, "the other broker has not let us in");
     }

@@ -11,7 +11,9 @@ use crate::auth::{AUDIT, Authenticator};
 use crate::config::{Connect, MountRule};
 use crate::router::context::Context;
 use crate::router::message::{Answer, LinkId, own_ids};
-use crate::router::tables::{Agenda, Budgets, FollowUp, Installation, Lines, Links, Logins, Mounts, Session, Sessions};
+use crate::router::tables::{
+    Agenda, Budgets, FollowUp, Health, Installation, Lines, Links, Logins, Mounts, Session, Sessions,
+};
 use crate::url::Window;
 
 const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
@@ -25,6 +27,7 @@ pub(in crate::router) struct Dialler<'a> {
     pub(in crate::router) links: &'a mut Links,
     pub(in crate::router) budgets: &'a mut Budgets,
     pub(in crate::router) lines: &'a mut Lines,
+    pub(in crate::router) health: &'a mut Health,
     pub(in crate::router) agenda: &'a mut Agenda,
 }
 
@@ -52,7 +55,10 @@ impl Dialler<'_> {
             return false;
         };
         let outcome = match answer {
-            Err(error) => Err(error.message().to_owned()),
+            Err(error) => Err(match &connect.url.oddity {
+                Some(oddity) => format!("{}; {oddity}", error.message()),
+                None => error.message().into(),
+            }),
             Ok(_) if request_id == login_id => self.begin_session(link, connect),
             Ok(hello) => {
                 let nonce = hello.field("nonce").and_then(Raw::as_str).unwrap_or_default();
@@ -72,8 +78,9 @@ impl Dialler<'_> {
         let origin = self.links[link].origin();
         warn!(to = origin.listener.name, "{problem}");
         self.lines.note_join_problem(origin, Some(problem));
+        self.health.report_uplink(origin, Some(problem), self.context.now());
         if !origin.is_line() {
-            self.links.close_soon(link, "the login has failed");
+            self.links.close_soon(link, problem);
         }
     }
 
@@ -96,6 +103,7 @@ impl Dialler<'_> {
 
         self.links.set_window(link, Window::Unlimited, self.context.now());
         self.lines.note_join_problem(self.links[link].origin(), None);
+        self.health.report_uplink(self.links[link].origin(), None, self.context.now());
         self.agenda.follow_up(FollowUp::KeepPinging(link));
         self.agenda.follow_up(FollowUp::Install(Box::new(Installation {
             link,

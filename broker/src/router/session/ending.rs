@@ -10,8 +10,8 @@ use crate::router::context::Context;
 use crate::router::counters::Counter;
 use crate::router::message::LinkId;
 use crate::router::tables::{
-    Accounts, Agenda, Budgets, Calls, Children, FollowUp, Lines, Links, Logins, Mounts, Resource, Session, Sessions,
-    Subscriber, Subscriptions, Timers,
+    Accounts, Agenda, Budgets, Calls, Children, FollowUp, Health, Lines, Links, Logins, Mounts, Resource, Session,
+    Sessions, Subscriber, Subscriptions, Timers,
 };
 
 /// A peer that has not logged in and holds more than this is dropped before any that has.
@@ -30,6 +30,7 @@ pub(in crate::router) struct Ending<'a> {
     pub(in crate::router) links: &'a mut Links,
     pub(in crate::router) budgets: &'a mut Budgets,
     pub(in crate::router) lines: &'a mut Lines,
+    pub(in crate::router) health: &'a mut Health,
     pub(in crate::router) timers: &'a mut Timers,
     pub(in crate::router) agenda: &'a mut Agenda,
 }
@@ -110,6 +111,11 @@ impl Ending<'_> {
     fn end_session(&mut self, id: LinkId, reason: &str) {
         self.links.end_session(self.budgets, id);
         self.timers.note_session_expiry(id, i64::MAX);
+        let origin = self.links[id].origin();
+        // A line starts each try with a reset, which must not hide why the last one has failed.
+        if self.sessions.get(id).is_some() || !origin.is_line() {
+            self.health.report_uplink(origin, Some(reason), self.context.now());
+        }
         if let Some(subscriber) = Subscriber::of(id, self.sessions, self.links) {
             self.subscriptions.remove_all(self.budgets, subscriber);
         }

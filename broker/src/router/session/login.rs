@@ -8,13 +8,13 @@ use shvhub_protocol::ErrorCode;
 use tracing::{info, warn};
 
 use super::LOGIN_SIZE;
-use super::refusal::{self, Refused};
+use super::refusal::{self, AFTER_A_FAILURE, Refused};
 use crate::auth::{AUDIT, Admission, Authenticator, Basis, Credentials, Grant, LoginRequest, Placement};
 use crate::router::context::Context;
 use crate::router::message::{LinkId, Refusal, Request};
 use crate::router::origin::Origin;
 use crate::router::tables::{
-    Agenda, Budgets, Candidate, Claim, Lines, Links, Logins, Purpose, Sessions, Stage, Waiting,
+    Agenda, Budgets, Candidate, Claim, Health, Lines, Links, Logins, Purpose, Sessions, Stage, Waiting,
 };
 use crate::url::Window;
 
@@ -47,6 +47,7 @@ pub(in crate::router) struct LoginMethods<'a> {
     pub(in crate::router) links: &'a mut Links,
     pub(in crate::router) budgets: &'a mut Budgets,
     pub(in crate::router) lines: &'a mut Lines,
+    pub(in crate::router) health: &'a mut Health,
     pub(in crate::router) waiting: &'a mut Waiting,
     pub(in crate::router) agenda: &'a mut Agenda,
 }
@@ -155,7 +156,7 @@ impl LoginMethods<'_> {
         let throttled_as = self.throttled_as(origin, login);
         if let Some(until) = self.blocked_until(link, origin, throttled_as).filter(|&until| until > now) {
             self.allow_for_delay(link, until);
-            let wait = format!("a login has failed; try again in {} s", (until - now).as_secs_f32().ceil());
+            let wait = format!("{AFTER_A_FAILURE}; try again in {} s", (until - now).as_secs_f32().ceil());
             return Err(self.refuse(link, user, Refusal::later(wait), None));
         }
 
@@ -199,7 +200,14 @@ impl LoginMethods<'_> {
     }
 
     fn refuse(&mut self, link: LinkId, user: Option<&str>, refusal: Refusal, cause: Option<String>) -> Refusal {
-        refusal::report(self.context, self.logins, self.links, self.lines, Refused { link, user, refusal, cause })
+        refusal::report(
+            self.context,
+            self.logins,
+            self.links,
+            self.lines,
+            self.health,
+            Refused { link, user, refusal, cause },
+        )
     }
 
     /// Succeeds for any String, so that it tells nobody which tokens exist.

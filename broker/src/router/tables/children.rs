@@ -170,9 +170,10 @@ impl Child {
     pub(in crate::router) fn count(&mut self, ri: Ri<'_>, is_added: bool, share: usize) {
         let signal = ri.signal.unwrap_or("*");
         for path in ri.paths_below(&self.mount_point) {
+            // Other brokers split a pattern at every colon, so one in a name goes as a wildcard.
             let pattern = match self.is_shv2 {
                 true => widen_for_shv2(&path, signal),
-                false => format!("{path}:{}:{signal}", ri.method),
+                false => format!("{}:{}:{signal}", path.replace(':', "?"), ri.method),
             };
             let has_room = self.wanted.len() < MOST_PATTERNS && self.wanted_bytes < share;
             let has_own_count = self.wanted.contains_key(&pattern) || (is_added && has_room);

@@ -28,11 +28,41 @@ fn a_libs4c_device_gets_its_login_answer_alone_and_always_one_caller_id() {
 }
 
 #[test]
-fn a_libs4c_device_that_is_refused_is_disconnected() {
+fn a_libs4c_device_that_is_refused_is_disconnected_after_a_while() {
     let mut bench = Bench::new();
     let device = bench.connect();
     bench.send(device, &request(2, ":login", &plain("dev", "wrong", LIBS4C)));
+    bench.pass(4.9);
+    assert!(bench.closed.is_empty());
+    bench.pass(0.2);
     assert!(bench.closed.contains(&device));
+}
+
+#[test]
+fn shv2_asks_for_all_with_a_list() {
+    let mut bench = Bench::new();
+    let root = bench.root();
+    for target in [":ls", ".app:dir"] {
+        assert_eq!(bench.call(root, target, r#"["",127]"#), bench.call(root, target, "null"));
+    }
+}
+
+#[test]
+fn a_map_that_is_not_understood_unsubscribes_nothing() {
+    let mut bench = Bench::new();
+    let root = bench.root();
+    bench.subscribe(root, r#""**:*:*""#);
+    for param in ["{}", r#"{"pattern":"a:get"}"#, r#"{"ri":5}"#, r#"{"path":["a"]}"#] {
+        assert_error(&bench.call(root, ".broker/currentClient:unsubscribe", param), 3, "PATH:METHOD");
+    }
+}
+
+#[test]
+fn a_device_whose_user_lacks_a_role_is_told_so() {
+    let mut bench = Bench::new();
+    let line = bench.line();
+    bench.log_in(line, "nobody", &super::bench::device_id("a"));
+    assert!(bench.admin_call(".broker:lines").contains("lacks the role device"));
 }
 
 #[test]

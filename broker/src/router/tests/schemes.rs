@@ -216,6 +216,21 @@ fn a_user_who_fills_the_table_keeps_no_other_from_revoking() {
 }
 
 #[test]
+fn a_token_finds_its_way_down_to_its_subtree_and_sees_nothing_beside_it() {
+    let mut bench = Bench::with(CONFIG);
+    let _devices = ["north", "south", "pump"].map(|id| bench.device(id));
+    for (kind, fields) in [("jwt", r#""rpat":"^plant/north/""#), ("sealed", r#""labels":{"site":"north"}"#)] {
+        let token = create(&mut bench, kind, fields);
+        let (link, _) = bench.present(&token, "");
+        assert_eq!(bench.call(link, "plant:ls", "null"), r#"["north"]"#);
+        assert_eq!(bench.call(link, "plant:ls", r#""south""#), "false");
+        for target in ["pumps:ls", "plant/south:ls", "plant:get"] {
+            assert_error(&bench.call(link, target, "null"), 2, "");
+        }
+    }
+}
+
+#[test]
 fn a_scheme_works_and_shows_only_on_its_listeners() {
     let mut bench = Bench::with(&format!("{CONFIG}\nlisteners = 'serial:/dev/test'"));
     let (socket, line) = (bench.connect(), bench.line());

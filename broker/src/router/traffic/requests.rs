@@ -6,7 +6,7 @@ use shvhub_protocol::{Access, Envelope};
 use super::forwarding::Forwarding;
 use crate::router::context::Context;
 use crate::router::counters::Counter;
-use crate::router::message::{LinkId, Refusal, Request, Unchecked};
+use crate::router::message::{LinkId, Refusal, Request, Unchecked, write_path};
 use crate::router::tables::{Budgets, Calls, Children, Links, Mounts, RequestRoute, RequestRoutes, Session, Sessions};
 
 const CLIENT_NODES: &str = ".broker/client/";
@@ -30,7 +30,7 @@ pub(in crate::router) struct Requests<'a> {
 
 /// The lower of what the caller is granted and what its request says.
 fn access_of(caller: &Session, request: &Request<'_>) -> Result<Access, Refusal> {
-    let granted = caller.grant.rights.level(request.path, request.method);
+    let granted = caller.grant.rights.level_for_request(request.path, request.method);
     let claimed = request.header.access.unwrap_or(Access::ADMIN);
     // Some peers fail on a level that has no name.
     match granted.and_then(|granted| granted.min(claimed).round_down()) {
@@ -67,7 +67,9 @@ impl Requests<'_> {
         }
 
         let mut fields = Writer::new(Vec::with_capacity(request.method.len() + path.len() + 16));
-        Envelope::resume(&mut fields).method(request.method).path(path).access(access).suspend();
+        Envelope::resume(&mut fields).method(request.method).suspend();
+        write_path(&mut fields, path);
+        Envelope::resume(&mut fields).access(access).suspend();
         let route = RequestRoute { device, fields: fields.into_sink() };
         let Self { context, children, links, calls, budgets, .. } = self;
         Forwarding { context: *context, caller, children, links, calls, budgets }.forward(request.arrived, &route)?;

@@ -8,6 +8,10 @@ use crate::router::counters::Counter;
 use crate::router::message::{CallKey, LinkId};
 use crate::router::tables::{Budgets, Calls, Cause, Links, WayBack};
 
+/// These have the same code as a device's own errors, but unlike those they may pass.
+pub(crate) const DEVICE_LEFT: &str = "the device left before it answered";
+pub(crate) const CALL_TIMED_OUT: &str = "the device did not answer within limits.callTimeout";
+
 pub(in crate::router) struct Responses<'a> {
     pub(in crate::router) context: Context<'a>,
     pub(in crate::router) links: &'a mut Links,
@@ -60,8 +64,8 @@ impl Responses<'_> {
 
     pub(in crate::router) fn fail_all(&mut self, calls: &[WayBack], cause: Cause) {
         let reason = match cause {
-            Cause::DeviceLeft => "the device left before it answered",
-            Cause::TimedOut => "the device did not answer within limits.callTimeout",
+            Cause::DeviceLeft => DEVICE_LEFT,
+            Cause::TimedOut => CALL_TIMED_OUT,
         };
         for way_back in calls {
             self.context.count(Counter::CallsFailed);

@@ -12,7 +12,7 @@ use super::user_id;
 use crate::pattern;
 use crate::router::context::Context;
 use crate::router::counters::Counter;
-use crate::router::message::{LinkId, Refusal, check_name, tidy_path};
+use crate::router::message::{LinkId, Refusal, check_name, tidy_path, write_path};
 use crate::router::tables::{Budgets, Children, Links, Resource, Sessions, SignalRoute, SignalRoutes, Subscriptions};
 
 /// A signal that has passed the same mount point this often is going round a loop of brokers.
@@ -37,7 +37,9 @@ impl Signal<'_> {
     /// Its header for a subscriber that knows it under `path`.
     fn head(&self, path: &str) -> Vec<u8> {
         let mut writer = Writer::new(Vec::with_capacity(64));
-        let mut head = Envelope::begin(&mut writer).path(path).method(self.name).source(self.source);
+        Envelope::begin(&mut writer).suspend();
+        write_path(&mut writer, path);
+        let mut head = Envelope::resume(&mut writer).method(self.name).source(self.source);
         if let Some(access) = self.access {
             head = head.access_level(access);
         }

@@ -72,7 +72,7 @@ impl Router {
         match due {
             Due::Stall => deadlines::on_stall(links, budgets, link),
             Due::Probe => claim::on_probe_timeout(context, logins, links, link),
-            Due::Login => deadlines::on_login_timeout(context, links, link),
+            Due::Login => deadlines::on_login_timeout(context, logins, links, link),
             Due::Subscription => {
                 if let Some(subscriber) = Subscriber::of(link, sessions, links) {
                     self.subscriptions.remove_first_to_expire(budgets, &mut self.agenda, subscriber);

@@ -18,10 +18,10 @@ use shvhub_protocol::rs485::Status;
 use super::action::Action;
 use super::counters::Counters;
 use super::message::LinkId;
-use super::origin::Origin;
+use super::origin::{Listener, Origin};
 use super::tables::{
-    Accounts, Agenda, Budgets, Calls, Children, Lines, Links, Logins, Mounts, PortStatus, RequestRoutes, Sessions,
-    SignalRoutes, Subscriptions, Timers, Waiting,
+    Accounts, Agenda, Budgets, Calls, Children, Health, Lines, Links, Logins, Mounts, PartKind, PortStatus,
+    RequestRoutes, Sessions, SignalRoutes, Subscriptions, Timers, Waiting,
 };
 use super::traffic::signal_run::SignalRun;
 use crate::auth::{Authenticator, Now};
@@ -44,6 +44,7 @@ pub(crate) struct Router {
     budgets: Budgets,
     calls: Calls,
     children: Children,
+    health: Health,
     lines: Lines,
     links: Links,
     logins: Logins,
@@ -71,6 +72,7 @@ impl Router {
             agenda: Agenda::default(),
             calls: Calls::default(),
             children: Children::default(),
+            health: Health::default(),
             lines: Lines::default(),
             logins: Logins::default(),
             mounts: Mounts::default(),
@@ -174,6 +176,11 @@ impl Router {
             Some(session) => limits.message_size.min(session.grant.rights.terms.message_size),
             None => limits.login_message_size,
         }
+    }
+
+    /// `None` says that it works.
+    pub(crate) fn report(&mut self, kind: PartKind, listener: &Arc<Listener>, problem: Option<&str>, now: Now) {
+        self.health.report(kind, listener, problem, now.monotonic);
     }
 
     /// The port cannot be opened.

@@ -17,6 +17,7 @@ impl Router {
     pub(crate) fn saved(&mut self, outcome: Result<(), String>, now: Now) {
         self.clocks = now;
         self.auth.saved(outcome.is_ok());
+        self.health.note_write(&outcome);
         if self.auth.ledger.has_failed_withdrawals() {
             self.waiting.plan_retry(now.monotonic);
         }

@@ -43,17 +43,17 @@ macro_rules! parts {
 
 parts! {
     opening: Opening { logins, links, budgets, lines, agenda },
-    login_methods: LoginMethods { sessions, auth, logins, links, budgets, lines, waiting, agenda },
-    admissions: Admissions { auth, logins, sessions, mounts, links, budgets, lines, timers, waiting, agenda },
-    dialler: Dialler { auth, logins, sessions, mounts, links, budgets, lines, agenda },
+    login_methods: LoginMethods { sessions, auth, logins, links, budgets, lines, health, waiting, agenda },
+    admissions: Admissions { auth, logins, sessions, mounts, links, budgets, lines, health, timers, waiting, agenda },
+    dialler: Dialler { auth, logins, sessions, mounts, links, budgets, lines, health, agenda },
     installer: Installer { links, sessions, mounts, subscriptions, budgets, agenda },
     review: Review { logins, auth, sessions, links, budgets, timers },
-    ending: Ending { logins, sessions, mounts, calls, subscriptions, children, accounts, links, budgets, lines, timers, agenda },
+    ending: Ending { logins, sessions, mounts, calls, subscriptions, children, accounts, links, budgets, lines, health, timers, agenda },
     requests: Requests { sessions, mounts, children, request_routes, links, calls, budgets },
     responses: Responses { links, calls, budgets },
     signals: Signals { subscriptions, children, sessions, signal_routes, signal_run, links, budgets },
     child_brokers: ChildBrokers { subscriptions, sessions, children, links, budgets },
-    nodes: Nodes { accounts, auth, sessions, mounts, subscriptions, links, budgets, lines, waiting, agenda },
+    nodes: Nodes { accounts, health, auth, sessions, mounts, subscriptions, links, budgets, lines, waiting, agenda },
 }
 
 impl Router {

@@ -9,8 +9,8 @@ use std::io;
 use std::sync::Arc;
 
 use anyhow::Result;
-use tokio::net::TcpStream;
 
+use super::addresses;
 use super::stream::Stream;
 use crate::url::{Address, Net};
 
@@ -61,8 +61,7 @@ impl Layers {
     }
 
     async fn connect_stream(&self, net: &Net) -> Result<Box<dyn Stream>> {
-        let stream = TcpStream::connect((net.host.as_str(), net.port)).await?;
-        stream.set_nodelay(true)?;
+        let stream = addresses::connect(&net.host, net.port).await?;
         #[cfg(feature = "tls")]
         if let Some(tls) = &self.tls_client {
             return tls.connect(&net.host, Box::new(stream)).await;

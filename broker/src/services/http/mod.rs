@@ -16,10 +16,11 @@ mod web;
 use std::convert::Infallible;
 use std::time::Duration;
 
-use hyper::StatusCode;
 use hyper::body::Bytes;
+use hyper::header::{self, HeaderName};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
+use hyper::{StatusCode, Version};
 use hyper_util::rt::{TokioIo, TokioTimer};
 use shvhub_chainpack::Value;
 use shvhub_protocol::ErrorCode;
@@ -28,7 +29,7 @@ use tokio::sync::Mutex;
 use self::visitor::Visitor;
 use self::web::{LARGEST_CALL, Refusal, Request, Response};
 use crate::client::{self, Call, Failure};
-use crate::server::HttpConnection;
+use crate::server::{self, HttpConnection};
 
 /// Longer than the usual pause between scrapes, so that those share a connection and a login.
 const IDLE_TIME: Duration = Duration::from_secs(70);
@@ -48,8 +49,24 @@ pub(super) async fn serve(connection: HttpConnection) {
     }
 }
 
+/// `None` if there is no such page.
+fn allowed_methods(path: &str) -> Option<&'static str> {
+    match path {
+        "/rpc" => Some("POST"),
+        "/session" => Some("GET, POST, DELETE"),
+        "/socket" => Some("GET"),
+        "/healthz" | "/metrics" => Some("GET, HEAD"),
+        _ if path.starts_with("/login/") => Some("GET"),
+        _ => assets::find(path).map(|_| "GET, HEAD"),
+    }
+}
+
 async fn answer(visitor: &Visitor, request: Request) -> Result<Response, Refusal> {
     let (method, uri) = (request.method().clone(), request.uri().clone());
+    // RFC 9112, section 3.2.
+    if request.version() == Version::HTTP_11 && request.headers().get_all(header::HOST).iter().count() != 1 {
+        return Err(Refusal::invalid(StatusCode::BAD_REQUEST, "a request has one `Host` header"));
+    }
     if !method.is_safe() || uri.path() == "/socket" {
         web::check_origin(&request)?;
     }
@@ -58,7 +75,7 @@ async fn answer(visitor: &Visitor, request: Request) -> Result<Response, Refusal
             visitor.open().await.call(Call::new("", "hello", &Value::Null)).await?;
             Ok(web::respond(StatusCode::OK, "text/plain", "ok\n"))
         }
-        ("GET", "/metrics") => {
+        ("GET" | "HEAD", "/metrics") => {
             let text = gather_metrics(visitor, &request).await?;
             Ok(web::respond(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", text))
         }
@@ -77,7 +94,10 @@ async fn answer(visitor: &Visitor, request: Request) -> Result<Response, Refusal
         ("GET" | "HEAD", path) if let Some((media_type, content)) = assets::find(path) => {
             Ok(web::respond(StatusCode::OK, media_type, content))
         }
-        (_, "/rpc") => Err(Refusal::invalid(StatusCode::METHOD_NOT_ALLOWED, "use POST")),
+        (_, path) if let Some(allowed) = allowed_methods(path) => {
+            let refusal = Refusal::invalid(StatusCode::METHOD_NOT_ALLOWED, format!("use {allowed}"));
+            Ok(web::with(refusal.into_response(), header::ALLOW, allowed))
+        }
         _ => Err(Refusal::invalid(StatusCode::NOT_FOUND, "there is no such page")),
     }
 }
@@ -124,7 +144,14 @@ async fn gather_metrics(visitor: &Visitor, request: &Request) -> Result<String, 
 
 async fn open_socket(visitor: &Visitor, mut request: Request) -> Result<Response, Refusal> {
     let accepted = tungstenite::handshake::server::create_response_with_body(&request, Default::default);
-    let accepted = accepted.map_err(|error| Refusal::invalid(StatusCode::BAD_REQUEST, error))?;
+    let accepted = match accepted {
+        Ok(accepted) => accepted,
+        Err(error) => {
+            let (status, headers) = server::refusal_of_upgrade(&error);
+            let with = |response, &(name, value)| web::with(response, HeaderName::from_static(name), value);
+            return Ok(headers.iter().fold(Refusal::invalid(status, error).into_response(), with));
+        }
+    };
     let client = sign_in::resume(visitor, &request).await?;
     tokio::spawn(socket::bridge(hyper::upgrade::on(&mut request), client));
     Ok(accepted)

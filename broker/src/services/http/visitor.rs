@@ -93,7 +93,7 @@ impl Visitor {
             return Err(Refusal::of_login(Failure::new(ErrorCode::LOGIN_REQUIRED, advice)));
         };
 
-        let token = token.trim();
+        let token = crate::text::bare_token(token);
         let client = match self.take_kept(token).await {
             Some(client) => client,
             None => self.log_in(token).await?,

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use http_body_util::{BodyExt, Full, Limited};
+use http_body_util::{BodyExt, Full, LengthLimitError, Limited};
 use hyper::StatusCode;
 use hyper::body::{Bytes, Incoming};
 use hyper::header::{self, HeaderName, HeaderValue};
@@ -26,6 +26,11 @@ const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; i
 /// A request that is answered with an error.
 pub(super) struct Refusal(pub(super) StatusCode, pub(super) Failure);
 
+/// The seconds in a message that ends like "try again in 42 s".
+fn seconds_to_wait(message: &str) -> Option<u64> {
+    message.strip_suffix(" s")?.rsplit_once("try again in ")?.1.parse().ok()
+}
+
 impl Refusal {
     pub(super) fn invalid(status: StatusCode, message: impl ToString) -> Self {
         Self(status, Failure::new(ErrorCode::INVALID_PARAM, message))
@@ -38,7 +43,18 @@ impl Refusal {
 
     pub(super) fn into_response(self) -> Response {
         let response = json(self.0, &self.1.to_json());
-        if self.0 == StatusCode::UNAUTHORIZED { with(response, header::WWW_AUTHENTICATE, "Bearer") } else { response }
+        match self.0 {
+            // RFC 6750, section 3: a request without a token gets no error code.
+            StatusCode::UNAUTHORIZED if self.1.code == ErrorCode::LOGIN_REQUIRED => {
+                with(response, header::WWW_AUTHENTICATE, "Bearer")
+            }
+            StatusCode::UNAUTHORIZED => with(response, header::WWW_AUTHENTICATE, r#"Bearer error="invalid_token""#),
+            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
+                with(response, header::RETRY_AFTER, &seconds_to_wait(&self.1.message).unwrap_or(1).to_string())
+            }
+            StatusCode::REQUEST_TIMEOUT => with(response, header::CONNECTION, "close"),
+            _ => response,
+        }
     }
 }
 
@@ -106,9 +122,11 @@ pub(super) fn check_origin(request: &Request) -> Result<(), Refusal> {
 pub(super) async fn read_body(request: Request, limit: usize, mut keep: impl FnMut(&[u8])) -> Result<(), Refusal> {
     let mut body = Limited::new(request.into_body(), limit);
     let deadline = Instant::now() + PATIENCE;
-    while let Some(frame) = timeout_at(deadline, body.frame()).await.map_err(|_| client::Failure::NoAnswer(PATIENCE))? {
-        let frame = frame.map_err(|_| {
-            Refusal::invalid(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is cut short or over {limit} bytes"))
+    let too_slow = |_| Refusal::invalid(StatusCode::REQUEST_TIMEOUT, "the body has not come within 30 s");
+    while let Some(frame) = timeout_at(deadline, body.frame()).await.map_err(too_slow)? {
+        let frame = frame.map_err(|error| match error.is::<LengthLimitError>() {
+            true => Refusal::invalid(StatusCode::PAYLOAD_TOO_LARGE, format!("the body is over {limit} bytes")),
+            false => Refusal::invalid(StatusCode::BAD_REQUEST, "the body is cut short or malformed"),
         })?;
         frame.data_ref().into_iter().for_each(|bytes| keep(bytes));
     }

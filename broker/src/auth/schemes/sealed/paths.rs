@@ -49,11 +49,20 @@ fn scope(names: Vec<Name>) -> Option<Scope> {
         let names = names.clone();
         move |path: &str| names.iter().zip(segments(path)).all(|(name, given)| name.admits(given))
     };
+    let is_below = {
+        let (may_reach, depth) = (may_reach.clone(), names.len());
+        move |path: &str| segments(path).count() < depth && may_reach(path) && !path.contains(".broker")
+    };
     let contains = move |path: &str| {
         let mut given = segments(path);
         names.iter().all(|name| given.next().is_some_and(|given| name.admits(given) && !given.starts_with(".broker")))
     };
-    (!is_everywhere).then(|| Scope { description, contains: Arc::new(contains), may_reach: Arc::new(may_reach) })
+    (!is_everywhere).then(|| Scope {
+        description,
+        contains: Arc::new(contains),
+        may_reach: Arc::new(may_reach),
+        is_below: Arc::new(is_below),
+    })
 }
 
 /// A write token's one place, and the scope of that.

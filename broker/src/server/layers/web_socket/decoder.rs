@@ -6,7 +6,7 @@ use shvhub_protocol::framing::block;
 use tungstenite::error::ProtocolError;
 use tungstenite::protocol::Role;
 use tungstenite::protocol::frame::FrameHeader;
-use tungstenite::protocol::frame::coding::{Control, Data, OpCode};
+use tungstenite::protocol::frame::coding::{CloseCode, Control, Data, OpCode};
 
 use super::{Backlog, Content, apply_mask};
 
@@ -38,6 +38,8 @@ pub(super) struct Decoder {
     pub(super) output: Backlog,
     /// Only the newest needs an answer, so none pile up for a peer that does not read.
     pub(super) ping: Option<Vec<u8>>,
+    /// What our Close says, if the link ends now (RFC 6455, section 7.4.1).
+    pub(super) close_code: CloseCode,
 }
 
 impl Decoder {
@@ -52,6 +54,7 @@ impl Decoder {
             fragments: Vec::new(),
             output: Backlog::default(),
             ping: None,
+            close_code: CloseCode::Normal,
         }
     }
 
@@ -69,6 +72,7 @@ impl Decoder {
             // This much is enough for the reader to refuse it as too large.
             self.pass_fragments();
             self.message = Message::Skipping;
+            self.close_code = CloseCode::Size;
         }
         while !input.is_empty() && !self.is_closed() {
             let Some((mut header, missing)) = self.next_frame(&mut input)? else { break };
@@ -86,7 +90,7 @@ impl Decoder {
                 apply_mask(&mut header.mask, &mut into[start..]);
             }
             match missing - payload.len() {
-                0 => self.end_frame(&header),
+                0 => self.end_frame(&header)?,
                 missing => self.frame = Some((header, missing)),
             }
         }
@@ -100,19 +104,45 @@ impl Decoder {
         let earlier = self.scratch.len();
         self.scratch.extend_from_slice(&input[..input.len().min(LONGEST_HEADER)]);
         let mut cursor = Cursor::new(&self.scratch);
-        let Some((header, length)) = FrameHeader::parse(&mut cursor).map_err(io::Error::other)? else {
+        let Some((header, length)) = FrameHeader::parse(&mut cursor)
+            .inspect_err(|_| self.close_code = CloseCode::Protocol)
+            .map_err(io::Error::other)?
+        else {
             return Ok(None);
         };
         *input = &input[cursor.position() as usize - earlier..];
         self.scratch.clear();
-        let length = usize::try_from(length).map_err(|_| io::Error::other("a frame is too large"))?;
-        self.check(&header, length).map_err(io::Error::other)?;
+        let length = usize::try_from(length).map_err(|_| self.fail(CloseCode::Size, "a frame is too large"))?;
+        self.check(&header, length).map_err(|error| self.fail(CloseCode::Protocol, error))?;
         match header.opcode {
             OpCode::Control(_) | OpCode::Data(Data::Continue) => {}
             OpCode::Data(kind) if kind == self.content.opcode() => self.begin_message(header.is_final, length),
-            OpCode::Data(_) => return Err(io::Error::other("a message is of the wrong type")),
+            OpCode::Data(_) => return Err(self.fail(CloseCode::Unsupported, "a message is of the wrong type")),
         }
         Ok(Some((header, length)))
+    }
+
+    fn fail(&mut self, code: CloseCode, problem: impl ToString) -> io::Error {
+        self.close_code = code;
+        io::Error::other(problem.to_string())
+    }
+
+    /// The peer's code is given back to it.
+    fn read_close(&mut self) -> io::Result<()> {
+        let code = match std::mem::take(&mut self.scratch)[..] {
+            [] => CloseCode::Normal,
+            [_] => return Err(self.fail(CloseCode::Protocol, "a Close has half a code")),
+            [_, _, ref reason @ ..] if str::from_utf8(reason).is_err() => {
+                return Err(self.fail(CloseCode::Invalid, "the reason of a Close is not UTF-8"));
+            }
+            [high, low, ..] => u16::from_be_bytes([high, low]).into(),
+        };
+        if !code.is_allowed() {
+            return Err(self.fail(CloseCode::Protocol, "a Close has a code that must not be sent"));
+        }
+        self.close_code = code;
+        self.message = Message::NoMore;
+        Ok(())
     }
 
     fn check(&self, header: &FrameHeader, length: usize) -> Result<(), ProtocolError> {
@@ -129,6 +159,9 @@ impl Decoder {
     }
 
     fn begin_message(&mut self, is_whole: bool, length: usize) {
+        // A reader skips a message that is a little too large, and ends the link for one that is far too large.
+        let is_too_large = self.limit > 0 && length > self.limit && self.content != Content::Blocks;
+        self.close_code = if is_too_large { CloseCode::Size } else { CloseCode::Normal };
         self.message = match self.content {
             Content::Blocks => Message::Passing,
             _ if is_whole => {
@@ -139,10 +172,10 @@ impl Decoder {
         };
     }
 
-    fn end_frame(&mut self, header: &FrameHeader) {
+    fn end_frame(&mut self, header: &FrameHeader) -> io::Result<()> {
         match header.opcode {
             OpCode::Control(Control::Ping) => self.ping = Some(std::mem::take(&mut self.scratch)),
-            OpCode::Control(Control::Close) => self.message = Message::NoMore,
+            OpCode::Control(Control::Close) => self.read_close()?,
             OpCode::Control(_) => self.scratch.clear(),
             OpCode::Data(_) if header.is_final => {
                 if self.message == Message::Collecting {
@@ -152,6 +185,7 @@ impl Decoder {
             }
             OpCode::Data(_) => {}
         }
+        Ok(())
     }
 
     fn pass_fragments(&mut self) {

@@ -53,9 +53,9 @@ impl Encoder {
     }
 
     /// In the middle of a frame there is no way to say so.
-    pub(super) fn close(&mut self) {
+    pub(super) fn close(&mut self, code: CloseCode) {
         if !std::mem::replace(&mut self.is_closed, true) && self.missing == 0 {
-            self.add_control(Control::Close, &u16::from(CloseCode::Normal).to_be_bytes());
+            self.add_control(Control::Close, &u16::from(code).to_be_bytes());
         }
     }
 

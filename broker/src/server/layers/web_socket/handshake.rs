@@ -6,7 +6,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 
 use anyhow::Context as _;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tungstenite::client::IntoClientRequest;
 use tungstenite::error::{ProtocolError, SubProtocolError};
 use tungstenite::handshake::machine::TryParse;
@@ -87,6 +87,32 @@ async fn shake_hands<R: HandshakeRole>(handshake: MidHandshake<R>) -> Result<R::
     .await
 }
 
+/// The status for a request that cannot be upgraded, and the headers that go with it (RFC 6455, section 4.2.2).
+pub(crate) fn refusal_of_upgrade(error: &Error) -> (StatusCode, &'static [(&'static str, &'static str)]) {
+    use ProtocolError::*;
+    match error {
+        Error::Protocol(WrongHttpMethod) => (StatusCode::METHOD_NOT_ALLOWED, &[("allow", "GET")]),
+        Error::Protocol(
+            MissingSecWebSocketVersionHeader | MissingConnectionUpgradeHeader | MissingUpgradeWebSocketHeader,
+        ) => (StatusCode::UPGRADE_REQUIRED, &[("upgrade", "websocket"), ("sec-websocket-version", "13")]),
+        _ => (StatusCode::BAD_REQUEST, &[]),
+    }
+}
+
+async fn refuse(stream: &mut Box<dyn Stream>, error: &Error) {
+    // In these cases nobody is there any more, or the refusal has been sent.
+    if matches!(error, Error::Io(_) | Error::Http(_) | Error::Protocol(ProtocolError::HandshakeIncomplete)) {
+        return;
+    }
+    let (status, headers) = refusal_of_upgrade(error);
+    let headers: String = headers.iter().map(|(name, value)| format!("{name}: {value}\r\n")).collect();
+    let body = "This port takes only WebSocket connections from SHV clients.\n";
+    let length = body.len();
+    let response = format!("HTTP/1.1 {status}\r\n{headers}connection: close\r\ncontent-length: {length}\r\n\r\n{body}");
+    stream.write_all(response.as_bytes()).await.ok();
+    stream.shutdown().await.ok();
+}
+
 /// Where a peer gets in without a secret, any web page that its browser shows could too. There
 /// `same_origin_only` keeps those out.
 pub(crate) async fn accept(stream: Box<dyn Stream>, same_origin_only: bool) -> io::Result<Box<dyn Stream>> {
@@ -108,8 +134,13 @@ pub(crate) async fn accept(stream: Box<dyn Stream>, same_origin_only: bool) -> i
         }
         Ok(response)
     };
-    let socket = shake_hands(ServerHandshake::start(blocking(stream).await, negotiate, without_buffer())).await;
-    Ok(Box::new(WebSocket::new(socket.map_err(io::Error::other)?.into_inner().stream, Role::Server, content(is_shv3))))
+    let mut lent = blocking(stream).await;
+    let outcome = shake_hands(ServerHandshake::start(&mut lent, negotiate, without_buffer())).await.map(drop);
+    if let Err(error) = outcome {
+        refuse(&mut lent.stream, &error).await;
+        return Err(io::Error::other(error));
+    }
+    Ok(Box::new(WebSocket::new(lent.stream, Role::Server, content(is_shv3))))
 }
 
 /// `None` if the server does not know `shv3`; connect again without offering it.

@@ -15,10 +15,12 @@ use std::task::{Context, Poll, Waker, ready};
 
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tungstenite::protocol::Role;
-use tungstenite::protocol::frame::coding::Data;
+use tungstenite::protocol::frame::coding::{CloseCode, Data};
 
 use self::decoder::Decoder;
 use self::encoder::Encoder;
+#[cfg(feature = "console")]
+pub(crate) use self::handshake::refusal_of_upgrade;
 pub(crate) use self::handshake::{accept, connect};
 use crate::server::stream::Stream;
 
@@ -125,6 +127,10 @@ impl Stream for WebSocket {
         self.stream.is_still_trusted()
     }
 
+    fn note_going_away(&mut self) {
+        self.decoder.close_code = CloseCode::Away;
+    }
+
     fn limit_messages(&mut self, size: usize) {
         self.decoder.limit = size;
     }
@@ -175,7 +181,8 @@ impl AsyncWrite for WebSocket {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
-        self.encoder.close();
+        let code = self.decoder.close_code;
+        self.encoder.close(code);
         self.poll_flush(context)
     }
 }

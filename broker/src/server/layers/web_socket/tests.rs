@@ -79,7 +79,7 @@ proptest! {
             prop_assert!((1..33 * 1024).contains(&encoder.output.pending().len()));
             wire.extend(std::mem::take(&mut encoder.output).bytes);
         }
-        encoder.close();
+        encoder.close(tungstenite::protocol::frame::coding::CloseCode::Normal);
         let mut peer = peer(role, [&wire, encoder.output.pending()].concat());
         for payload in payloads {
             prop_assert_eq!(peer.read()?, Message::binary(if content == Content::Blocks { block(&payload) } else { payload }));

@@ -1,0 +1,50 @@
+//! `why`.
+
+use anyhow::Result;
+use clap::Args;
+use shvhub_chainpack::Value;
+use shvhub_protocol::Access;
+
+use super::broker::{Broker, tolerating};
+use super::browse::{methods, named};
+use super::output::{self, Output};
+use super::target::split_target;
+
+#[derive(Args)]
+pub(super) struct Why {
+    /// A user, an enrolled device as device-ID, or the user of a token that is logged in
+    user: String,
+    #[arg(value_name = "PATH:METHOD")]
+    target: String,
+}
+
+impl Why {
+    pub(super) async fn run(self, broker: &mut Broker, output: Output) -> Result<()> {
+        let (user, (path, method)) = (self.user.as_str(), split_target(&self.target)?);
+        let verdict = broker.call(".broker/users", "explainAccess", Value::from_iter([user, path, method])).await?;
+        if output.json {
+            return output.value(&verdict);
+        }
+
+        let text = |key| verdict.field(key).and_then(Value::as_str);
+        let reason = text("reason").unwrap_or_default();
+        let Some(level) = text("access") else {
+            return output::line(&format!("{user} has no access to {path}:{method}, because {reason}."));
+        };
+        output::line(&format!("{user} has the level {level} for {path}:{method}, because {reason}."))?;
+        for rule in verdict.field("otherRules").and_then(Value::as_list).unwrap_or_default() {
+            output::line(&format!("This matches too, and gives no more: {}", output::cell(Some(rule))))?;
+        }
+
+        let offered = tolerating(methods(broker, path).await)?.unwrap_or_default();
+        let rank = |name| Access::named().position(|(_, other)| other == name);
+        match named(&offered, method).map(|method| method.field("access").and_then(Value::as_str)) {
+            None => output::line("That method does not exist at the moment."),
+            Some(Some(needed)) if rank(needed) > rank(level) => {
+                output::line(&format!("That is not enough: the method needs {needed}."))
+            }
+            Some(Some(needed)) => output::line(&format!("That is enough: the method needs {needed}.")),
+            Some(None) => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,31 @@
+//! The system's own users and groups. A gateway has them in its two files, so no name service is asked.
+
+pub(crate) struct User {
+    pub(crate) id: u32,
+    /// Its primary group is first.
+    pub(crate) groups: Vec<u32>,
+}
+
+fn records(path: &str) -> Vec<Vec<String>> {
+    let text = std::fs::read_to_string(path).unwrap_or_default();
+    text.lines().map(|line| line.split(':').map(String::from).collect()).collect()
+}
+
+pub(crate) fn find_user(name: &str) -> Option<User> {
+    let record = records("/etc/passwd").into_iter().find(|record| record[0] == name)?;
+    let mut groups = vec![record.get(3)?.parse().ok()?];
+    for group in records("/etc/group") {
+        if let [_, _, id, members] = &group[..]
+            && members.split(',').any(|member| member == name)
+        {
+            groups.extend(id.parse::<u32>());
+        }
+    }
+    Some(User { id: record[2].parse().ok()?, groups })
+}
+
+/// By its name or its number.
+pub(crate) fn find_group(name: &str) -> Option<u32> {
+    let by_name = records("/etc/group").into_iter().find(|record| record[0] == name);
+    by_name.and_then(|record| record.get(2)?.parse().ok()).or(name.parse().ok())
+}
