@@ -25,6 +25,12 @@ pub struct Bus<'a> {
     polled_at: Option<u32>,
     /// When the UART was last known to hold nothing.
     drained_at: u32,
+    /// The earliest that the latest frame for this device can have ended.
+    addressed_at: u32,
+    /// Getters have just run between a poll and its answer.
+    has_topped_up: bool,
+    /// That has made an answer late, so it is not done again on this link.
+    has_slow_getters: bool,
     /// For a broker that does not say; 0 if the firmware does not either.
     byte_micros: u16,
     slow_rounds: u8,
@@ -71,6 +77,9 @@ impl<'a> Bus<'a> {
             station: Station::new(unique_id, segment),
             polled_at: None,
             drained_at: 0,
+            addressed_at: 0,
+            has_topped_up: false,
+            has_slow_getters: false,
             byte_micros: 0,
             slow_rounds: 0,
             unreported_millis: None,
@@ -86,12 +95,21 @@ impl<'a> Bus<'a> {
         self
     }
 
+    /// For tests of a bus on which some devices know only version 1 of the wire format.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn limited_to_version_1(mut self) -> Self {
+        self.station.limit_to_version_1();
+        self
+    }
+
     /// Whether the broker has found this device. The login follows.
     pub fn is_linked(&self) -> bool {
         self.station.is_linked()
     }
 
-    /// Takes bytes from the wire. It is quick: messages are dealt with in [`poll`](Self::poll).
+    /// Takes bytes from the wire. When an answer is due it is quick, and leaves the messages to
+    /// [`poll`](Self::poll).
     pub fn receive<A: Application, const C: usize, const L: usize, const S: usize>(
         &mut self,
         device: &mut Device<'_, A, Block, C, L, S>,
@@ -101,10 +119,33 @@ impl<'a> Bus<'a> {
         for &byte in bytes {
             let change = self.station.push(byte, now);
             self.follow(change, device);
+            if change.is_none() {
+                continue;
+            }
+            self.addressed_at = self.drained_at;
+            if !self.station.has_turn() {
+                // More data follows at once, and needs the room.
+                self.hand_over(device, now);
+            } else if self.station.unread().is_empty() && !self.has_slow_getters {
+                self.has_topped_up = device.queue_changes();
+            }
         }
     }
 
-    /// What to send, if it is this device's turn. Call it only when the UART has no more input.
+    fn hand_over<A: Application, const C: usize, const L: usize, const S: usize>(
+        &mut self,
+        device: &mut Device<'_, A, Block, C, L, S>,
+        now: u32,
+    ) {
+        let taken = device.receive(self.station.unread(), now);
+        self.station.consume(taken);
+    }
+
+    fn is_invited(&self, output: &[u8], now: u32) -> bool {
+        self.station.accepts_invitation(output, now.wrapping_sub(self.addressed_at))
+    }
+
+    /// What to send, if this device is polled, or invited and has data. Call it only when the UART has no more input.
     pub fn answer<'b, A: Application, const C: usize, const L: usize, const S: usize>(
         &'b mut self,
         device: &'b Device<'_, A, Block, C, L, S>,
@@ -113,13 +154,15 @@ impl<'a> Bus<'a> {
         let waited = now.wrapping_sub(core::mem::replace(&mut self.drained_at, now));
         let in_time = waited < self.station.answer_millis().into();
         self.note_round(waited, in_time);
+        self.has_slow_getters |= core::mem::take(&mut self.has_topped_up) && !in_time;
 
         let byte_micros = match self.station.byte_micros() {
             0 => self.byte_micros,
             of_broker => of_broker,
         };
         let turnaround_micros = self.station.turnaround_micros();
-        let bytes = self.station.answer(device.output(), in_time)?;
+        let is_invited = self.is_invited(device.output(), now);
+        let bytes = self.station.answer(device.output(), in_time, is_invited)?;
         // A broker that gives no byte time does not allow for the time of a lead-in either.
         let lead_in = (byte_micros > 0).then_some(LEAD_IN);
         Some(Answer { lead_in, bytes, turnaround_micros, byte_micros })
@@ -159,12 +202,14 @@ impl<'a> Bus<'a> {
             let answer_millis = self.station.answer_millis().into();
             device.app_mut().event(Event::LoopTooSlow { loop_millis, answer_millis });
         }
-        let taken = device.receive(self.station.unread(), now);
-        self.station.consume(taken);
+        self.hand_over(device, now);
         device.keep_waiting();
         let sleep = device.poll(now);
         if self.is_linked() && device.wants_new_link() {
             self.follow(Some(Change::Left), device);
+        }
+        if self.is_invited(device.output(), now) {
+            return 0;
         }
         sleep.min(u32::from(self.station.answer_millis() / 2).max(1))
     }
@@ -175,7 +220,10 @@ impl<'a> Bus<'a> {
         device: &mut Device<'_, A, Block, C, L, S>,
     ) {
         match change {
-            Some(Change::Joined) => device.link_opened(),
+            Some(Change::Joined) => {
+                self.has_slow_getters = false;
+                device.link_opened();
+            }
             Some(Change::Left) => self.station.leave(device.link_closed()),
             Some(Change::Acknowledged(count)) => device.sent(count),
             None => {}

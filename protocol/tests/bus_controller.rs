@@ -18,9 +18,23 @@ fn next_of_type(controller: &mut Controller, now: &mut Duration, kind: u8) -> Ve
     loop {
         *now = controller.deadline(*now);
         let frame = controller.poll(*now).unwrap_or_default();
-        if let Some(fields) = frame.strip_prefix(&[0xff, 0xa2, 0, 0, kind, 1]) {
-            return fields.into();
+        if let Some(fields) = frame.strip_prefix(&[0xff, 0xa2, 0, 0, kind]) {
+            return fields[1..].into();
         }
+    }
+}
+
+#[test]
+fn a_link_gets_the_highest_version_of_both_ends_and_version_0_gets_none() {
+    for (offered, highest, assigned) in [(0, 2, None), (1, 2, Some(1)), (2, 1, Some(1)), (9, 2, Some(2))] {
+        let mut now = Duration::ZERO;
+        let mut controller =
+            Controller::new(Timing::new(Duration::from_micros(87)), 0, now).with_highest_version(highest);
+        let discover = next_of_type(&mut controller, &mut now, 1);
+        controller.receive(&framed(&[0x80, 0, 2, offered, discover[0], discover[1], 0, 0, 0, 64, 1, 9]), now);
+
+        let next = controller.poll(controller.deadline(now)).unwrap_or_default();
+        assert_eq!(next.strip_prefix(&[0xff, 0xa2, 0, 0, 3]).map(|fields| fields[0]), assigned);
     }
 }
 

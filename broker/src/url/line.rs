@@ -106,6 +106,7 @@ pub(crate) enum Direction {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct BusSettings {
     pub(crate) timing: Timing,
+    pub(crate) highest_version: u8,
     pub(crate) direction: Direction,
 }
 
@@ -123,6 +124,7 @@ impl BusSettings {
             *setting =
                 given.with_context(|| format!("`{name}` is a time from {}ms to {}ms", millis.start(), millis.end()))?;
         }
+        let highest_version = options.choice("version", &[("2", 2), ("1", 1)])?;
         let directions =
             [("auto", Direction::Auto), ("kernel", Direction::Kernel), ("kernel-inverted", Direction::KernelInverted)];
         let direction = options.choice("direction", &directions)?;
@@ -131,6 +133,6 @@ impl BusSettings {
             "the kernel's RS-485 mode needs the RTS pin; remove `rts` or `direction`"
         );
         ensure!(line.window.is_none(), "`window` has no meaning on a bus, which paces itself");
-        Ok(Self { timing, direction })
+        Ok(Self { timing, highest_version, direction })
     }
 }

@@ -180,13 +180,25 @@ impl<'a, A: Application, F: Framing, const C: usize, const L: usize, const S: us
         let calls = self.calls.expire(&mut self.core);
         let is_receiving = self.is_receiving();
         let subscriptions = self.subscriptions.pursue(&mut self.core, is_receiving);
-        self.core.signal_next_change();
+        if self.output().is_empty() {
+            self.core.signal_changes();
+        }
         self.core.session.sleep().min(self.inbox.patience().unwrap_or(u32::MAX)).min(calls).min(subscriptions)
     }
 
     /// Whether a frame has begun to arrive, and has not ended.
     pub(crate) fn is_receiving(&self) -> bool {
         self.inbox.patience().is_some()
+    }
+
+    /// Puts the changes that wait behind the output, unless a request needs the buffer. Returns
+    /// whether the output has grown.
+    pub(crate) fn queue_changes(&mut self) -> bool {
+        let before = self.output().len();
+        if !self.inbox.is_complete() {
+            self.core.signal_changes();
+        }
+        self.output().len() > before
     }
 
     /// For a link that loses no bytes, and has a time-out of its own.

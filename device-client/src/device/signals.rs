@@ -37,9 +37,10 @@ impl<A: Application, F: Framing, const C: usize, const L: usize, const S: usize>
 }
 
 impl<A: Application, F: Framing> Core<'_, A, F> {
-    pub(super) fn signal_next_change(&mut self) {
+    /// On a line it queues one, so that input is looked at between two. Elsewhere it queues all that fit.
+    pub(super) fn signal_changes(&mut self) {
         while self.is_online()
-            && self.outbox.is_empty()
+            && (self.outbox.is_empty() || !F::IS_LINE)
             && let Some(index) = self.changes.take_next()
         {
             let Some((node, getter)) = tree::signalling::<A>(index) else { continue };
@@ -52,7 +53,9 @@ impl<A: Application, F: Framing> Core<'_, A, F> {
             if node.call(0, &mut self.app, &mut call).is_ok() {
                 let length = call.finish();
                 let queued = self.outbox.commit(length);
-                let _ = self.note(queued);
+                if self.note(queued) == Err(SendError::Busy) && !F::IS_LINE {
+                    return self.changes.put_back(index);
+                }
             }
         }
     }

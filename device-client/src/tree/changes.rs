@@ -19,10 +19,20 @@ impl Changes {
             log!("shv: no property at {=str}", path);
             return false;
         };
+        self.set(index);
+        true
+    }
+
+    fn set(&mut self, index: usize) {
         if let Some(byte) = self.bits.get_mut(index / 8) {
             *byte |= 1 << (index % 8);
         }
-        true
+    }
+
+    /// The entry that was taken last found no room, and is the next to be taken.
+    pub(crate) fn put_back(&mut self, index: usize) {
+        self.set(index);
+        self.cursor = index;
     }
 
     pub(crate) fn take_next(&mut self) -> Option<usize> {

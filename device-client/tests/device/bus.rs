@@ -131,9 +131,13 @@ fn with_driver(test: impl FnOnce(&mut Driver<'_>, &mut Device<'_, Bare, Block>))
     test(&mut driver, &mut Device::block(Bare, &login, &mut rx, &mut tx));
 }
 
-/// Each frame, and whether it is the device's.
 fn vectors() -> Vec<(bool, Vec<u8>)> {
-    let (_, table) = include_str!("../../../docs/rs485-wire.md").split_once("## Test vectors").unwrap();
+    vectors_of(1)
+}
+
+/// Each frame, and whether it is the device's.
+fn vectors_of(version: usize) -> Vec<(bool, Vec<u8>)> {
+    let table = include_str!("../../../docs/rs485-wire.md").split("### Vectors").nth(version).unwrap();
     let bytes = |row: &str| hex::decode(row.rsplit('`').nth(1).unwrap().replace(' ', "")).unwrap();
     table.lines().filter(|row| row.ends_with("` |")).map(|row| (row.starts_with("| Device"), bytes(row))).collect()
 }
@@ -144,10 +148,10 @@ fn arrive(bytes: &[u8]) {
 
 #[test]
 fn both_drivers_follow_the_vectors_and_release_the_wire_after_the_last_bit() {
-    assert_eq!(vectors().len(), 17);
-    for is_async in [false, true] {
+    assert_eq!([1, 2].map(|version| vectors_of(version).len()), [17, 18]);
+    for (version, is_async) in [(1, false), (1, true), (2, false), (2, true)] {
         with_driver(|driver, device| {
-            for (is_answer, bytes) in vectors() {
+            for (is_answer, bytes) in vectors_of(version) {
                 if is_answer {
                     // The transceiver's echo.
                     arrive(&bytes);
@@ -162,7 +166,26 @@ fn both_drivers_follow_the_vectors_and_release_the_wire_after_the_last_bit() {
                     if is_async { block_on(driver.turn(device)) } else { driver.service(device).map(drop) }.unwrap();
                 }
             }
-            assert!(STEPS.take().is_empty() && !driver.bus().is_linked());
+            assert_eq!((STEPS.take(), driver.bus().is_linked()), (vec![], version == 2));
+        });
+    }
+}
+
+#[test]
+fn an_invitation_ends_with_its_time_or_with_another_frame() {
+    let vectors = vectors_of(2);
+    for (busy_millis, after, sends) in [(99, &[][..], true), (100, &[], false), (0, &[0xa2], false)] {
+        with_driver(|driver, device| {
+            MILLIS.set(0);
+            for frame in [0, 2] {
+                arrive(&vectors[frame].1);
+                driver.service(device).unwrap();
+            }
+            STEPS.take();
+            MILLIS.set(busy_millis);
+            arrive(&[&vectors[4].1, after].concat());
+            driver.service(device).unwrap();
+            assert_eq!(!STEPS.take().is_empty(), sends, "{busy_millis} ms, {after:?}");
         });
     }
 }

@@ -16,6 +16,7 @@ use crate::wire::Character;
 const STX: u8 = 0xa2;
 /// What follows the STX of a Discover.
 const DISCOVER: &[u8] = &[0x00, 0x00, 0x01];
+const INVITE: &[u8] = &[0x00, 0x00, 0x06];
 const DEFAULT_GLITCH_RATE: f64 = 0.05;
 
 /// A bus in virtual time, with adapters for programs and places for simulated boards.
@@ -24,6 +25,8 @@ pub struct BusModel {
     byte_time: Duration,
     pair: Pair,
     glitch_rate: f64,
+    /// The broker's last frame was an Invite.
+    has_invited: bool,
     adapters: Vec<Buffers>,
     nodes: Vec<Option<Node>>,
     /// For each place, when its board has to be advanced.
@@ -41,6 +44,7 @@ impl BusModel {
             byte_time,
             pair: Pair::new(byte_time, seed),
             glitch_rate: DEFAULT_GLITCH_RATE,
+            has_invited: false,
             adapters: adapters.iter().copied().map(Buffers::new).collect(),
             nodes: Vec::new(),
             nodes_due: Vec::new(),
@@ -73,9 +77,15 @@ impl BusModel {
         self.pair.interference.damaged_bytes()
     }
 
-    /// How often two senders overlapped that were not both answering a discovery.
+    /// How often two senders overlapped that were not both answering a Discover or an Invite,
+    /// leaving out the [`interruptions`](Self::interruptions).
     pub fn collisions_outside_discovery(&self) -> u64 {
-        self.pair.collisions_outside_discovery()
+        self.pair.unplanned_collisions()
+    }
+
+    /// How often an invited device overlapped with the broker's next frame, or with the answer to that.
+    pub fn interruptions(&self) -> u64 {
+        self.pair.interruptions()
     }
 
     /// Puts a board at a place and switches it on, or none. The one that was there loses power at once.
@@ -101,6 +111,11 @@ impl BusModel {
     /// A program writes to an adapter.
     pub fn write(&mut self, adapter: usize, bytes: &[u8]) {
         self.adapters[adapter].write(bytes, self.now);
+    }
+
+    /// Whether nobody is sending.
+    pub fn is_wire_idle(&self) -> bool {
+        self.pair.is_idle()
     }
 
     /// Makes every receiver hear a byte that nobody has sent, unless somebody is sending.
@@ -188,7 +203,9 @@ impl BusModel {
             let frame = bytes.iter().take(2).position(|&byte| byte == STX).map(|stx| &bytes[stx + 1..]);
             // The first adapter is the broker's.
             if let Some(frame) = frame.filter(|_| index == 0) {
-                self.pair.set_discoverer(frame.starts_with(DISCOVER).then_some(sender));
+                let is_invite = frame.starts_with(INVITE);
+                let inviter = (is_invite || frame.starts_with(DISCOVER)).then_some(sender);
+                self.pair.note_frame(inviter, std::mem::replace(&mut self.has_invited, is_invite));
                 if !self.pair.is_driving(sender) && self.pair.interference.chance(self.glitch_rate) {
                     self.pair.glitch(self.now);
                 }

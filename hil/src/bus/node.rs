@@ -38,6 +38,7 @@ const USUAL: [(Hal, MainLoop); 8] = [
 #[derive(Default)]
 struct Mailbox {
     level: Option<i32>,
+    is_restless: bool,
     events: Vec<String>,
 }
 
@@ -58,13 +59,29 @@ impl Node {
 
     /// Its clock starts when it is plugged in, and is all the randomness that it has.
     pub fn with(unique_id: u64, login: Login<'static>, hal: Hal, main_loop: MainLoop) -> Self {
+        Self::build(unique_id, login, hal, main_loop, |bus| bus)
+    }
+
+    /// Like [`new`](Self::new), for a board that knows only version 1 of the wire format.
+    pub fn of_version_1(unique_id: u64, login: Login<'static>) -> Self {
+        let (hal, main_loop) = USUAL[unique_id as usize % USUAL.len()];
+        Self::build(unique_id, login, hal, main_loop, |bus| bus.limited_to_version_1())
+    }
+
+    fn build(
+        unique_id: u64,
+        login: Login<'static>,
+        hal: Hal,
+        main_loop: MainLoop,
+        adjust: fn(Bus<'_>) -> Bus<'_>,
+    ) -> Self {
         let mailbox = Rc::<RefCell<Mailbox>>::default();
         let shared = mailbox.clone();
         let board = Board::new(hal, move |chip| {
             let (mut rx, mut tx, mut segment) = (vec![0; 4200], vec![0; 1024], vec![0; 512]);
             let unique_id = unique_id.to_be_bytes();
             let device = &mut Device::block(State::default(), &login, &mut rx, &mut tx);
-            let bus = Bus::new(&unique_id, &mut segment);
+            let bus = adjust(Bus::new(&unique_id, &mut segment));
             match main_loop {
                 MainLoop::Async => chip.run(take_turns(bus, chip, device, &shared)),
                 MainLoop::Blocking(work) => poll(bus, chip, chip, work, device, &shared),
@@ -77,6 +94,11 @@ impl Node {
     /// Has the firmware change the property `level`, which signals it.
     pub fn set_level(&self, level: i32) {
         self.mailbox.borrow_mut().level = Some(level);
+    }
+
+    /// Has the firmware count `level` up in every round of its main loop, or stop that.
+    pub fn set_restless(&self, is_restless: bool) {
+        self.mailbox.borrow_mut().is_restless = is_restless;
     }
 
     /// The events that the firmware has had since the last call, as `Debug` shows them.
@@ -122,6 +144,9 @@ fn exchange(device: &mut Firmware<'_>, mailbox: &RefCell<Mailbox>) {
     let mailbox = &mut *mailbox.borrow_mut();
     if let Some(level) = mailbox.level.take() {
         device.update("level", |state| state.level = level);
+    }
+    if mailbox.is_restless {
+        device.update("level", |state| state.level += 1);
     }
     if !device.app().events.is_empty() {
         mailbox.events.append(&mut device.app_mut().events);

@@ -26,9 +26,12 @@ pub(super) struct Pair {
     pub(super) interference: Interference,
     drivers: Vec<Sender>,
     reception: Option<Reception>,
-    /// Who sent the last frame, if that was a Discover. The answers to it may collide.
-    discoverer: Option<Sender>,
-    collisions_outside_discovery: u64,
+    /// Who sent the last frame, if that was a Discover or an Invite. The answers to it may collide.
+    inviter: Option<Sender>,
+    /// The broker's last frame has come after an Invite, and may have cut that short.
+    follows_invite: bool,
+    unplanned_collisions: u64,
+    interruptions: u64,
 }
 
 impl Pair {
@@ -38,17 +41,24 @@ impl Pair {
             interference: Interference::new(seed),
             drivers: Vec::new(),
             reception: None,
-            discoverer: None,
-            collisions_outside_discovery: 0,
+            inviter: None,
+            follows_invite: false,
+            unplanned_collisions: 0,
+            interruptions: 0,
         }
     }
 
-    pub(super) fn collisions_outside_discovery(&self) -> u64 {
-        self.collisions_outside_discovery
+    pub(super) fn unplanned_collisions(&self) -> u64 {
+        self.unplanned_collisions
     }
 
-    pub(super) fn set_discoverer(&mut self, discoverer: Option<Sender>) {
-        self.discoverer = discoverer;
+    pub(super) fn interruptions(&self) -> u64 {
+        self.interruptions
+    }
+
+    pub(super) fn note_frame(&mut self, inviter: Option<Sender>, follows_invite: bool) {
+        self.inviter = inviter;
+        self.follows_invite = follows_invite;
     }
 
     pub(super) fn is_driving(&self, sender: Sender) -> bool {
@@ -75,9 +85,10 @@ impl Pair {
         }
 
         self.drivers.push(sender);
-        let are_all_answers = self.discoverer.is_some_and(|discoverer| !self.is_driving(discoverer));
+        let are_all_answers = self.inviter.is_some_and(|inviter| !self.is_driving(inviter));
         if self.drivers.len() > 1 && !are_all_answers {
-            self.collisions_outside_discovery += 1;
+            let count = if self.follows_invite { &mut self.interruptions } else { &mut self.unplanned_collisions };
+            *count += 1;
         }
     }
 
@@ -124,7 +135,7 @@ fn a_byte_is_garbled_by_a_second_driver_a_glitch_before_it_or_an_early_release()
         pair.begin_byte(FIRST, 0x55, Duration::ZERO);
         disturb(&mut pair);
         assert_eq!(pair.complete(millis(18)), None);
-        (pair.complete(millis(19)).unwrap().byte == 0x55, pair.collisions_outside_discovery())
+        (pair.complete(millis(19)).unwrap().byte == 0x55, pair.unplanned_collisions())
     });
     assert_eq!(outcomes, [(true, 0), (false, 1), (false, 0), (false, 0)]);
 }

@@ -7,9 +7,15 @@ pub const MAX_UID: usize = 16;
 /// Goes before an STX. A driver that turns on can make a false start bit, which destroys the byte
 /// that follows. This byte has no falling edge after its start bit, so receivers fall in step again.
 pub const LEAD_IN: u8 = 0xff;
-pub(super) const VERSION: u8 = 1;
-/// The longest management payload of this version: an Assign with the longest ID.
+/// The highest version of the wire format.
+pub const VERSION: u8 = 2;
+/// The longest management payload: an Assign with the longest ID.
 pub(super) const MAX_MANAGEMENT: usize = 13 + MAX_UID;
+
+/// In the count byte of version 2: another frame follows, and this one is not to be answered.
+pub(super) const NO_TURN: u8 = 0x80;
+/// The rest of that byte, which numbers the controller's data.
+pub(super) const COUNT: u8 = 0x7f;
 
 pub(super) const FROM_STATION: u16 = 0x8000;
 /// The number of the data in this frame.
@@ -25,6 +31,20 @@ const HELLO: u8 = 2;
 const ASSIGN: u8 = 3;
 const RELEASE: u8 = 4;
 const RESET: u8 = 5;
+const INVITE: u8 = 6;
+
+/// The stations whose handles, masked with `mask`, give `value`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Group {
+    pub(super) mask: u8,
+    pub(super) value: u8,
+}
+
+impl Group {
+    pub(super) fn contains(self, handle: u16) -> bool {
+        handle as u8 & self.mask == self.value
+    }
+}
 
 /// The rules of a bus, which every Discover repeats.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -40,18 +60,21 @@ pub(super) struct Rules {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Management<'a> {
     Discover {
+        version: u8,
         seed: u16,
         level: u8,
         rules: Rules,
     },
     /// The tag tells apart two stations that have the same ID.
     Hello {
+        version: u8,
         seed: u16,
         tag: u16,
         segment: u16,
         uid: &'a [u8],
     },
     Assign {
+        version: u8,
         seed: u16,
         tag: u16,
         handle: u16,
@@ -62,6 +85,13 @@ pub(super) enum Management<'a> {
         handle: u16,
     },
     Reset,
+    /// Lets the stations of a group send without being polled.
+    Invite {
+        open_millis: u16,
+        group: Group,
+        /// Headers of two bytes each, which count as those of polls do.
+        receipts: &'a [u8],
+    },
 }
 
 impl<'a> Management<'a> {
@@ -74,17 +104,18 @@ impl<'a> Management<'a> {
             body.get(at + 1..at + 1 + length).filter(|_| matches!(length, 1..=MAX_UID))
         };
         Some(match *body.first_chunk()? {
-            [DISCOVER, _] => {
+            [DISCOVER, version] => {
                 let rules = Rules {
                     turnaround_micros: word(5)?,
                     answer_millis: word(7)?,
                     lease_seconds: *body.get(9)?,
                     byte_micros: word(10).unwrap_or(0),
                 };
-                Self::Discover { seed: word(2)?, level: *body.get(4)?, rules }
+                Self::Discover { version, seed: word(2)?, level: *body.get(4)?, rules }
             }
-            [HELLO, _] => Self::Hello { seed: word(2)?, tag: word(4)?, segment: word(6)?, uid: uid(8)? },
-            [ASSIGN, VERSION] => Self::Assign {
+            [HELLO, version] => Self::Hello { version, seed: word(2)?, tag: word(4)?, segment: word(6)?, uid: uid(8)? },
+            [ASSIGN, version] => Self::Assign {
+                version,
                 seed: word(2)?,
                 tag: word(4)?,
                 handle: word(6)? & HANDLE,
@@ -93,6 +124,11 @@ impl<'a> Management<'a> {
             },
             [RELEASE, _] => Self::Release { handle: word(2)? & HANDLE },
             [RESET, _] => Self::Reset,
+            [INVITE, _] => Self::Invite {
+                open_millis: word(2)?,
+                group: Group { mask: *body.get(4)?, value: *body.get(5)? },
+                receipts: body.get(6..)?,
+            },
             _ => return None,
         })
     }
@@ -101,28 +137,33 @@ impl<'a> Management<'a> {
     #[inline(always)] // Leaves firmware with the two kinds that it sends.
     pub(super) fn encode(self, direction: u16) -> FrameBytes<'a> {
         let mut frame = FrameBytes::new(direction, &[]);
-        let kind = |kind| u16::from_be_bytes([kind, VERSION]);
+        let kind = |kind, version| u16::from_be_bytes([kind, version]);
         let uid = match self {
-            Self::Discover { seed, level, rules } => {
-                frame.word(kind(DISCOVER)).word(seed).byte(level);
+            Self::Discover { version, seed, level, rules } => {
+                frame.word(kind(DISCOVER, version)).word(seed).byte(level);
                 frame.word(rules.turnaround_micros).word(rules.answer_millis).byte(rules.lease_seconds);
                 frame.word(rules.byte_micros);
                 return frame;
             }
-            Self::Hello { seed, tag, segment, uid } => {
-                frame.word(kind(HELLO)).word(seed).word(tag).word(segment);
+            Self::Hello { version, seed, tag, segment, uid } => {
+                frame.word(kind(HELLO, version)).word(seed).word(tag).word(segment);
                 uid
             }
-            Self::Assign { seed, tag, handle, segment, uid } => {
-                frame.word(kind(ASSIGN)).word(seed).word(tag).word(handle).word(segment);
+            Self::Assign { version, seed, tag, handle, segment, uid } => {
+                frame.word(kind(ASSIGN, version)).word(seed).word(tag).word(handle).word(segment);
                 uid
             }
             Self::Release { handle } => {
-                frame.word(kind(RELEASE)).word(handle);
+                frame.word(kind(RELEASE, 1)).word(handle);
                 return frame;
             }
             Self::Reset => {
-                frame.word(kind(RESET));
+                frame.word(kind(RESET, 1));
+                return frame;
+            }
+            Self::Invite { open_millis, group, receipts } => {
+                frame.word(kind(INVITE, 2)).word(open_millis).byte(group.mask).byte(group.value);
+                frame.tail = receipts;
                 return frame;
             }
         };
@@ -192,7 +233,7 @@ impl<'a> FrameBytes<'a> {
         frame
     }
 
-    fn byte(&mut self, byte: u8) -> &mut Self {
+    pub(super) fn byte(&mut self, byte: u8) -> &mut Self {
         if let Some(slot) = self.head.get_mut(self.head_length) {
             *slot = byte;
         }

@@ -10,5 +10,5 @@ mod station;
 
 #[cfg(feature = "alloc")]
 pub use controller::{Controller, Counts, DeviceStatus, LinkKey, News, Status, Timing, Uid};
-pub use frame::{FrameBytes, LEAD_IN, MAX_UID};
+pub use frame::{FrameBytes, LEAD_IN, MAX_UID, VERSION};
 pub use station::{Change, Station};

@@ -64,7 +64,8 @@ impl OpenPort {
                 return Ok(());
             }
             let (listener, events) = (self.listener.clone(), self.events.clone());
-            Bus { tty: tty.clone(), timing: settings.timing, listener, events }.start(stop, done)?;
+            let (timing, highest_version) = (settings.timing, settings.highest_version);
+            Bus { tty: tty.clone(), timing, highest_version, listener, events }.start(stop, done)?;
         } else {
             let stream = PortStream::lent(tty.clone(), stop, done)?;
             self.tell(Event::Opened(Origin::new(self.listener.clone(), None), Box::new(stream))).await;

@@ -18,6 +18,7 @@ const MISSES_OF_A_REBOOT: u32 = 2;
 #[derive(Debug)]
 pub(super) struct Newcomer {
     pub(super) uid: Uid,
+    pub(super) version: u8,
     pub(super) seed: u16,
     pub(super) tag: u16,
     pub(super) segment: usize,
@@ -38,26 +39,29 @@ impl Controller {
 
     pub(super) fn discover(&mut self, now: Duration) -> (Vec<u8>, Asked) {
         self.seed = self.seed.wrapping_mul(25_173).wrapping_add(13_849);
+        self.announced_lease = self.lease();
         let rules = Rules {
             turnaround_micros: self.timing.turnaround.as_micros().try_into().unwrap_or(u16::MAX),
             answer_millis: self.timing.answer_time.as_millis().try_into().unwrap_or(u16::MAX),
-            lease_seconds: self.lease().as_secs() as u8,
+            lease_seconds: self.announced_lease.as_secs() as u8,
             byte_micros: self.timing.byte.as_nanos().div_ceil(1000).try_into().unwrap_or(0),
         };
-        let discover = Management::Discover { seed: self.seed, level: self.search.next_level(now), rules };
+        let level = self.search.next_level(now);
+        let discover = Management::Discover { version: self.highest_version, seed: self.seed, level, rules };
         (discover.encode(0).collect(), Asked::Anyone)
     }
 
     /// A known ID is a reboot or a duplicate. Only asking its holder tells which.
     pub(super) fn admit(&mut self, newcomer: Newcomer, now: Duration) -> Option<(Vec<u8>, Asked)> {
         let Newcomer { seed, tag, uid, .. } = &newcomer;
+        let version = newcomer.version.min(self.highest_version);
         let assign = |handle, segment: usize| {
-            Management::Assign { seed: *seed, tag: *tag, handle, segment: segment as u16, uid: &uid.0 }
+            Management::Assign { version, seed: *seed, tag: *tag, handle, segment: segment as u16, uid: &uid.0 }
                 .encode(0)
                 .collect()
         };
         let holder = self.links.iter().find(|(_, link)| link.uid == *uid);
-        match holder.map(|(&key, link)| (key, link.heard_at > newcomer.heard_at, link.misses)) {
+        match holder.map(|(&key, link)| (key, link.heard_at() > newcomer.heard_at, link.misses())) {
             Some((_, true, _)) => {
                 self.roster.update(uid, |record| record.fault = Some(("another device has the same unique ID", now)));
                 return Some((assign(0, 0), Asked::Nobody));
@@ -76,7 +80,7 @@ impl Controller {
             .find(|&handle| self.links.values().all(|link| link.handle != handle))?;
         self.last_key += 1;
         let (key, segment) = (LinkKey(self.last_key), self.timing.segment());
-        self.links.insert(key, Link::new(self.handle, uid.clone(), newcomer.segment.min(segment), now));
+        self.links.insert(key, Link::new(self.handle, uid.clone(), version, newcomer.segment.min(segment), now));
         Some((assign(self.handle, segment), Asked::Station { key, in_round: false }))
     }
 
@@ -92,9 +96,7 @@ impl Controller {
 
     pub(super) fn drop_the_dead(&mut self, now: Duration) {
         let lease = self.lease();
-        let is_dead =
-            |link: &Link| if link.confirmed { link.misses > 0 && now > link.heard_at + lease } else { link.misses > 2 };
-        while let Some((&key, link)) = self.links.iter().find(|(_, link)| is_dead(link)) {
+        while let Some((&key, link)) = self.links.iter().find(|(_, link)| link.is_dead(lease, now)) {
             self.roster.update(&link.uid, |record| record.died = true);
             self.drop_link(key, "the device has stopped answering");
         }

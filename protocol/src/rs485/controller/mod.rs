@@ -1,12 +1,18 @@
 //! The broker's end. It grants every turn.
 
 mod admission;
+mod answer;
+mod burst;
+mod floor;
+mod invitation;
+mod lag;
 mod link;
 mod roster;
 mod schedule;
 mod search;
 mod status;
 mod strays;
+mod time_out;
 mod turn;
 
 use alloc::collections::{BTreeMap, VecDeque};
@@ -14,14 +20,16 @@ use alloc::vec::Vec;
 use core::time::Duration;
 
 use self::admission::Newcomer;
+use self::floor::Floor;
+use self::lag::Lag;
 use self::link::Link;
 use self::roster::Roster;
 use self::schedule::{Choice, Load, Shares};
 use self::search::Search;
 pub use self::status::{Counts, DeviceStatus, LinkKey, News, Status, Uid};
-use self::strays::Strays;
-use self::turn::{Asked, Turn};
-use super::frame::{HANDLE, LEAD_IN, Management};
+
+use self::turn::{Asked, BEFORE_THE_DATA, Turn};
+use super::frame::{HANDLE, LEAD_IN, Management, VERSION};
 use crate::framing::{Event, serial};
 
 /// Twice what one segment of cable can carry.
@@ -62,6 +70,18 @@ impl Timing {
         self.answer_time + self.turnaround + BYTES_BEFORE_AN_ANSWER * self.byte + self.latency
     }
 
+    /// How often everybody is invited while other work waits. An invitation that nobody takes up
+    /// wastes the wire, so it comes more seldom while that is the bottleneck.
+    fn invitation_period(&self, is_wire_short: bool) -> Duration {
+        let period = Duration::from_millis(40).max(self.byte * 200);
+        if is_wire_short { period * 5 } else { period }
+    }
+
+    /// A station that has missed an Invite waits this long for the next one.
+    fn longest_invitation(&self) -> Duration {
+        Duration::from_millis(100).max(self.byte * 200)
+    }
+
     /// Enough for a station that has just joined to say `hello` and log in.
     fn login(&self) -> Duration {
         self.byte * 1000
@@ -82,6 +102,7 @@ impl Timing {
 #[derive(Debug)]
 pub struct Controller {
     timing: Timing,
+    highest_version: u8,
     decoder: serial::Decoder,
     payload: Vec<u8>,
     turn: Option<Turn>,
@@ -92,6 +113,12 @@ pub struct Controller {
     newcomer: Option<Newcomer>,
     search: Search,
     shares: Shares,
+    floor: Floor,
+    lag: Lag,
+    /// What the stations were last told.
+    announced_lease: Duration,
+    /// When an invitation was last cut short. A station may have begun to send just then.
+    interrupted_at: Option<Duration>,
     seed: u16,
     handle: u16,
     last_key: u64,
@@ -108,6 +135,7 @@ impl Controller {
     pub fn new(timing: Timing, random: u32, now: Duration) -> Self {
         Self {
             timing,
+            highest_version: VERSION,
             decoder: serial::Decoder::new(),
             payload: Vec::new(),
             turn: None,
@@ -118,6 +146,10 @@ impl Controller {
             newcomer: None,
             search: Search::default(),
             shares: Shares::default(),
+            floor: Floor::default(),
+            lag: Lag::default(),
+            announced_lease: Duration::ZERO,
+            interrupted_at: None,
             seed: (random >> 16) as u16,
             handle: random as u16 & HANDLE,
             last_key: 0,
@@ -130,6 +162,18 @@ impl Controller {
         }
     }
 
+    /// Makes every link use this version of the wire format, or a lower one.
+    #[must_use]
+    pub fn with_highest_version(self, version: u8) -> Self {
+        Self { highest_version: version.clamp(1, VERSION), ..self }
+    }
+
+    /// Like the timing's patience, with the latency that answers have lately had.
+    fn short_patience(&self) -> Duration {
+        let latency = self.lag.longest().map_or(self.timing.latency, |lag| lag.min(self.timing.latency));
+        Timing { latency, ..self.timing }.patience()
+    }
+
     /// Takes bytes from the port, split anywhere.
     pub fn receive(&mut self, bytes: &[u8], now: Duration) {
         let mut payload = core::mem::take(&mut self.payload);
@@ -139,7 +183,7 @@ impl Controller {
                 self.on_frame(&payload, now);
             } else if let Some(recovered) = self.on_stray(byte, event, now) {
                 self.on_frame(&recovered, now);
-            } else if payload.len() > MOST_SEGMENT + 2 {
+            } else if payload.len() > MOST_SEGMENT + BEFORE_THE_DATA {
                 self.decoder = serial::Decoder::new();
             }
             if event.is_some() || !self.decoder.in_frame() {
@@ -151,7 +195,7 @@ impl Controller {
 
     /// The frame to write now, if there is one.
     pub fn poll(&mut self, now: Duration) -> Option<Vec<u8>> {
-        if self.turn.as_ref().is_some_and(|turn| turn.deadline(&self.timing) <= now) {
+        if self.turn.as_ref().is_some_and(|turn| self.end_of(turn, now) <= now) {
             self.time_out(now);
         }
         if self.turn.is_some() || now < self.free_at {
@@ -166,12 +210,12 @@ impl Controller {
                 Choice::Search => self.discover(now),
                 Choice::Urgent(key) => self.poll_link(key, false, now)?,
                 Choice::Round(key) => self.poll_link(key, true, now)?,
+                Choice::Invite(until) => self.invite(until, now),
                 Choice::WaitUntil(_) => return None,
             }
         };
         frame.insert(0, LEAD_IN);
-        let sending = self.timing.byte * frame.len() as u32;
-        self.turn = Some(Turn { asked, began: now, sending, strays: Strays::new(self.timing.byte) });
+        self.begin_turn(asked, frame.len(), now);
         Some(frame)
     }
 
@@ -182,16 +226,11 @@ impl Controller {
         }
     }
 
-    /// Whether an answer may come. If not, input can wait until the deadline.
-    pub fn is_in_turn(&self) -> bool {
-        self.turn.is_some()
-    }
-
     /// When to call [`poll`](Self::poll) next.
     pub fn deadline(&self, now: Duration) -> Duration {
         let at = now.max(self.free_at);
         match &self.turn {
-            Some(turn) => turn.deadline(&self.timing),
+            Some(turn) => self.end_of(turn, now),
             None if at > now || self.newcomer.is_some() || !self.notices.is_empty() => at,
             None => match self.choose(now) {
                 Choice::WaitUntil(later) => later,
@@ -207,16 +246,12 @@ impl Controller {
 
     /// Queues bytes for a station and returns how many. `None` if the stream has ended.
     pub fn write(&mut self, key: LinkKey, bytes: &[u8]) -> Option<usize> {
-        let link = self.links.get_mut(&key)?;
-        let count = link.room().min(bytes.len());
-        link.outgoing.extend(bytes.get(..count)?);
-        Some(count)
+        Some(self.links.get_mut(&key)?.write(bytes))
     }
 
     /// Takes up to `most` bytes from a station. `None` if the stream has ended.
     pub fn read(&mut self, key: LinkKey, most: usize) -> Option<Vec<u8>> {
-        let incoming = &mut self.links.get_mut(&key)?.incoming;
-        Some(incoming.drain(..most.min(incoming.len())).collect())
+        Some(self.links.get_mut(&key)?.read(most))
     }
 
     /// Ends a stream. Its station will look for a new one.
@@ -234,7 +269,7 @@ impl Controller {
             counts: self.roster.total,
             noise_bytes: self.noise_bytes,
             load_percent: self.load.percent,
-            round: answering.map(|link| link.longest_wait(now)).max().unwrap_or_default(),
+            round: answering.map(|link| link.longest_wait(self.floor.silent_at(), now)).max().unwrap_or_default(),
         }
     }
 

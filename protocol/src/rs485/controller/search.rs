@@ -35,9 +35,14 @@ impl Search {
         self.fruitless >= FRUITLESS
     }
 
-    /// Probing takes a thirtieth of a quiet bus, less of a busy one, and a third of an empty one.
+    /// Whether stations are known to be waiting, and get in.
+    pub(super) fn is_finding(&self) -> bool {
+        self.active && !self.is_stuck()
+    }
+
+    /// Probing takes at most a thirtieth of a quiet bus, less of a busy one, and a third of an empty one.
     pub(super) fn due_at(&self, has_links: bool, is_busy: bool) -> Duration {
-        let period = match (self.active && !self.is_stuck(), has_links) {
+        let period = match (self.is_finding(), has_links) {
             (true, _) => Duration::ZERO,
             (false, false) => 3 * self.cost,
             (false, true) => (30 * self.cost).max(LEAST_PERIOD) * if is_busy { 3 } else { 1 },
@@ -57,10 +62,12 @@ impl Search {
         self.fruitless = 0;
     }
 
-    pub(super) fn note(&mut self, outcome: Outcome, now: Duration) {
-        if outcome == Outcome::Silence {
-            self.cost = now - self.probed_at;
-        }
+    /// How long a probe that nobody answers can take.
+    pub(super) fn set_cost(&mut self, cost: Duration) {
+        self.cost = cost;
+    }
+
+    pub(super) fn note(&mut self, outcome: Outcome) {
         self.active = outcome != Outcome::Silence || (self.active && self.asked > 0);
         self.fruitless = if self.active { self.fruitless.saturating_add(1) } else { 0 };
         self.level = match outcome {

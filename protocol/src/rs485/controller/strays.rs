@@ -47,6 +47,11 @@ impl Strays {
         self.count
     }
 
+    /// When the next byte would have come, if the last one was the start of a frame.
+    pub(super) fn next_byte_by(&self) -> Duration {
+        self.last_at + self.pace
+    }
+
     /// When a sender was last heard, if one was.
     pub(super) fn last_burst_at(&self) -> Option<Duration> {
         self.last_burst_at

@@ -19,6 +19,8 @@ struct Figures {
     all_mounted: Duration,
     call_median: Duration,
     signal_p99: Duration,
+    last_of_all_signals: Duration,
+    most_signals_a_second: usize,
     upload_percent: f64,
     slowest_signal_in_upload: Duration,
     collisions: u64,
@@ -29,12 +31,12 @@ fn percentile(mut samples: Vec<Duration>, percent: usize) -> Duration {
     samples[(samples.len() * percent).div_ceil(100) - 1]
 }
 
-fn measure(setup: Setup) -> Figures {
+fn measure(setup: Setup, power_ups: u64) -> Figures {
     let powered_up = |seed| {
         let mut rig = Rig::power_up(Setup { seed, ..setup });
         (rig.until_all_mounted(), rig.model.collisions_outside_discovery())
     };
-    let (mount_times, collisions): (Vec<_>, Vec<_>) = (0..10).map(powered_up).unzip();
+    let (mount_times, collisions): (Vec<_>, Vec<_>) = (0..power_ups).map(powered_up).unzip();
     let (mut rig, mut random) = (Rig::settled(setup), StdRng::seed_from_u64(1));
     let mut anyone_at_any_time = |rig: &mut Rig| {
         rig.pass(seconds(random.random_range(0.2..0.5)));
@@ -56,15 +58,35 @@ fn measure(setup: Setup) -> Figures {
         took
     });
     let signal_p99 = percentile(signals.collect(), 99);
+    let interrupted_signals = rig.model.interruptions();
+    let all_at_once = (0..10).map(|round| {
+        anyone_at_any_time(&mut rig);
+        (0..setup.devices).for_each(|place| rig.model.node(place).unwrap().set_level(-round));
+        let took = rig.until(|rig| rig.inbox.len() == setup.devices);
+        rig.inbox.clear();
+        took
+    });
+    let last_of_all_signals = percentile(all_at_once.collect(), 100);
     let (upload_percent, slowest_signal_in_upload) = upload(&mut rig);
     Figures {
         all_mounted: percentile(mount_times, 100),
         call_median,
         signal_p99,
+        last_of_all_signals,
+        most_signals_a_second: most_signals_a_second(&mut rig),
         upload_percent,
         slowest_signal_in_upload,
-        collisions: collisions.iter().sum::<u64>() + rig.model.collisions_outside_discovery(),
+        collisions: collisions.iter().sum::<u64>() + interrupted_signals + rig.model.collisions_outside_discovery(),
     }
+}
+
+/// While every device has a change to signal all the time.
+fn most_signals_a_second(rig: &mut Rig) -> usize {
+    (0..rig.setup.devices).for_each(|place| rig.model.node(place).unwrap().set_restless(true));
+    rig.pass(seconds(3.0));
+    rig.inbox.clear();
+    rig.pass(seconds(5.0));
+    rig.inbox.len() / 5
 }
 
 /// Random bytes, a chunk at a time, while the other devices send signals: four a second at 115200 baud.
@@ -131,16 +153,42 @@ fn request_id(response: &str) -> i64 {
     response.split_once(",8:").unwrap().1.split(['>', ',']).next().unwrap().parse().unwrap()
 }
 
+fn delayed(millis: u64) -> Setup {
+    Setup { adapter: Adapter { delay: Duration::from_millis(millis), echo: false }, ..STANDARD }
+}
+
+const CROWDED: Setup = Setup { devices: 128, ..STANDARD };
+const OLD_DEVICES: Setup = Setup { old_devices: 32, ..STANDARD };
+
 #[test]
-fn thirty_two_devices_at_115200_baud_meet_the_targets() {
-    let figures = measure(STANDARD);
+fn thirty_two_devices_meet_the_targets() {
+    let (figures, version_1) = (measure(STANDARD, 10), measure(OLD_DEVICES, 1));
     assert!(
-        figures.all_mounted <= seconds(5.0)
+        figures.all_mounted <= seconds(3.0)
             && figures.collisions == 0
-            && figures.call_median <= seconds(0.025)
-            && figures.signal_p99 <= seconds(0.11)
-            && figures.upload_percent >= 70.0
+            && figures.call_median <= seconds(0.012)
+            && figures.signal_p99 <= seconds(0.02)
+            && figures.last_of_all_signals <= version_1.last_of_all_signals
+            && figures.most_signals_a_second >= 150
+            && figures.upload_percent >= 85.0
             && figures.slowest_signal_in_upload <= seconds(0.5),
+        "{figures:#?}"
+    );
+    assert!(version_1.collisions == 0 && version_1.signal_p99 <= seconds(0.11), "{version_1:#?}");
+}
+
+#[test]
+fn a_slow_adapter_meets_the_targets() {
+    let figures = measure(delayed(16), 1);
+    assert!(figures.signal_p99 <= seconds(0.08) && figures.upload_percent >= 55.0, "{figures:#?}");
+}
+
+#[test]
+#[ignore = "takes minutes: tests/release bus"]
+fn a_crowded_bus_meets_the_targets() {
+    let figures = measure(CROWDED, 3);
+    assert!(
+        figures.all_mounted <= seconds(12.0) && figures.signal_p99 <= seconds(0.025) && figures.upload_percent >= 80.0,
         "{figures:#?}"
     );
 }
@@ -154,12 +202,16 @@ fn bit_errors_lose_double_and_reorder_nothing() {
 #[test]
 #[ignore = "prints the table of docs/rs485.md"]
 fn table() {
-    let delayed = |millis| Setup { adapter: Adapter { delay: Duration::from_millis(millis), echo: false }, ..STANDARD };
-    for setup in
-        [STANDARD, delayed(1), delayed(16), Setup { baud: 9600, ..STANDARD }, Setup { devices: 128, ..STANDARD }]
-    {
-        let (figures, (wrong, damaged)) = (measure(setup), with_bit_errors(setup, 10_000));
-        println!("{setup:?}\n  {figures:.1?}\n  {wrong} wrong messages, {damaged} damaged bytes");
-        assert_eq!((figures.collisions, wrong), (0, 0));
-    }
+    let mixed = Setup { old_devices: 16, ..STANDARD };
+    let setups = [CROWDED, STANDARD, delayed(16), mixed, OLD_DEVICES, delayed(1), Setup { baud: 9600, ..STANDARD }];
+    std::thread::scope(|scope| {
+        for setup in setups {
+            scope.spawn(move || {
+                let figures = measure(setup, if setup.devices > 32 { 3 } else { 10 });
+                let (wrong, damaged) = with_bit_errors(setup, 10_000);
+                println!("{setup:?}\n  {figures:.1?}\n  {wrong} wrong messages, {damaged} damaged bytes");
+                assert_eq!((figures.collisions, wrong), (0, 0));
+            });
+        }
+    });
 }

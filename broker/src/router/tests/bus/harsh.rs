@@ -65,8 +65,7 @@ fn one_framing_error_leaves_no_device_deaf() {
         rig.until(|rig| rig.mounted() == 1);
         for round in 0..20 {
             rig.pass(seconds(0.2 + 0.001 * f64::from(round)));
-            rig.until(|rig| !rig.is_in_turn());
-            rig.pass(seconds(0.002));
+            rig.until(|rig| rig.model.is_wire_idle());
             rig.model.add_stray_byte(0, true);
             let (result, took) = rig.call(0, ":double", "2");
             assert!(result == "4" && took < seconds(limit), "{main_loop:?}: {result} after {took:?}");

@@ -2,6 +2,7 @@
 
 mod figures;
 mod harsh;
+mod invitations;
 mod rig;
 
 use std::time::Duration;
@@ -133,7 +134,8 @@ fn a_long_outage_within_the_lease_loses_no_half_sent_message() {
 #[test]
 fn either_side_may_restart_at_any_moment() {
     for seed in 0..30 {
-        let (mut rig, mut random) = (Rig::power_up(Setup { seed, ..FEW }), StdRng::seed_from_u64(seed));
+        let old_devices = seed as usize % 3 * 2;
+        let (mut rig, mut random) = (Rig::power_up(Setup { seed, old_devices, ..FEW }), StdRng::seed_from_u64(seed));
         rig.model.set_bit_error_rate(2e-4);
         for id in 0..200 {
             let place = random.random_range(0..FEW.devices);

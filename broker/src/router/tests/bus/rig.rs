@@ -23,10 +23,19 @@ pub(super) struct Setup {
     pub(super) baud: u32,
     pub(super) adapter: Adapter,
     pub(super) seed: u64,
+    /// So many of the devices, the last ones, know only version 1.
+    pub(super) old_devices: usize,
+    pub(super) highest_version: u8,
 }
 
-pub(super) const STANDARD: Setup =
-    Setup { devices: 32, baud: 115_200, adapter: Adapter { delay: Duration::ZERO, echo: false }, seed: 1 };
+pub(super) const STANDARD: Setup = Setup {
+    devices: 32,
+    baud: 115_200,
+    adapter: Adapter { delay: Duration::ZERO, echo: false },
+    seed: 1,
+    old_devices: 0,
+    highest_version: 2,
+};
 
 pub(super) struct Rig {
     pub(super) setup: Setup,
@@ -51,15 +60,15 @@ pub(super) fn seconds(seconds: f64) -> Duration {
     Duration::from_secs_f64(seconds)
 }
 
+fn new_controller(setup: Setup, model: &BusModel, random: u32) -> Controller {
+    Controller::new(Timing::new(model.byte_time()), random, model.now()).with_highest_version(setup.highest_version)
+}
+
 impl Rig {
     /// Everything is switched on at the same instant.
     pub(super) fn power_up(setup: Setup) -> Self {
         let model = BusModel::new(setup.baud, &[setup.adapter, Adapter::default()], setup.seed);
-        let controller = Controller::new(
-            Timing::new(model.byte_time()),
-            (setup.seed as u32).wrapping_mul(0x9e37_79b9),
-            Duration::ZERO,
-        );
+        let controller = new_controller(setup, &model, (setup.seed as u32).wrapping_mul(0x9e37_79b9));
         let mut bench = Bench::with("login.idleTimeout = 36000");
         bench.checks_invariants = false;
         let (caller, start) = (bench.root(), bench.now.monotonic);
@@ -88,7 +97,9 @@ impl Rig {
     }
 
     pub(super) fn boot(&mut self, place: usize, unique_id: u64) {
-        self.model.plug(place, Some(Node::new(unique_id, login(place))));
+        let is_old = (self.setup.devices - self.setup.old_devices..self.setup.devices).contains(&place);
+        let board = if is_old { Node::of_version_1 } else { Node::new };
+        self.model.plug(place, Some(board(unique_id, login(place))));
     }
 
     /// From now on `byte` appears once in each `period`, if the wire is idle then.
@@ -96,13 +107,9 @@ impl Rig {
         self.noise = Some((byte, period, self.now()));
     }
 
-    pub(super) fn is_in_turn(&self) -> bool {
-        self.controller.is_in_turn()
-    }
-
     pub(super) fn restart_controller(&mut self) {
         std::mem::take(&mut self.links).into_values().for_each(|link| self.bench.disconnect(link));
-        self.controller = Controller::new(Timing::new(self.model.byte_time()), self.now().subsec_nanos(), self.now());
+        self.controller = new_controller(self.setup, &self.model, self.now().subsec_nanos());
     }
 
     pub(super) fn now(&self) -> Duration {

@@ -2,8 +2,9 @@
 
 use std::collections::HashMap;
 use std::io;
+use std::os::fd::OwnedFd;
 use std::pin::Pin;
-use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::task::{Context, Poll, Waker};
 
 use shvhub_protocol::rs485::{Controller, LinkKey};
@@ -14,8 +15,8 @@ use crate::server::stream::Stream;
 /// What the bus's thread and the hub both use. Neither holds the lock across a system call.
 pub(super) struct Shared {
     pub(super) state: Mutex<State>,
-    /// Wakes the bus's thread while the wire is idle.
-    pub(super) work: Condvar,
+    /// An eventfd that wakes the bus's thread.
+    pub(super) work: OwnedFd,
 }
 
 pub(super) struct State {
@@ -27,6 +28,10 @@ pub(super) struct State {
 impl Shared {
     pub(super) fn lock(&self) -> MutexGuard<'_, State> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn announce_work(&self) {
+        rustix::io::write(&self.work, &1u64.to_ne_bytes()).ok();
     }
 }
 
@@ -70,7 +75,9 @@ impl AsyncRead for BusLink {
 impl AsyncWrite for BusLink {
     fn poll_write(self: Pin<&mut Self>, context: &mut Context<'_>, bytes: &[u8]) -> Poll<io::Result<usize>> {
         let written = self.with(context, |controller| controller.write(self.key, bytes).filter(|&count| count > 0));
-        self.shared.work.notify_one();
+        if written.is_ready() {
+            self.shared.announce_work();
+        }
         written
     }
 
@@ -88,6 +95,7 @@ impl Drop for BusLink {
         let mut state = self.shared.lock();
         state.streams.remove(&self.key);
         state.controller.close(self.key);
-        self.shared.work.notify_one();
+        drop(state);
+        self.shared.announce_work();
     }
 }

@@ -5,11 +5,12 @@ mod link;
 
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
-use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::os::fd::OwnedFd;
+use std::sync::{Arc, Mutex};
 use std::task::Waker;
 use std::time::{Duration, Instant};
 
-use rustix::event::PollFlags;
+use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 use shvhub_protocol::rs485::{Controller, News, Timing};
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::oneshot::error::TryRecvError;
@@ -28,6 +29,7 @@ const REPORT_PERIOD: Duration = Duration::from_millis(500);
 pub(super) struct Bus {
     pub(super) tty: Arc<Tty>,
     pub(super) timing: Timing,
+    pub(super) highest_version: u8,
     pub(super) listener: Arc<Listener>,
     pub(super) events: mpsc::Sender<Event>,
 }
@@ -36,17 +38,19 @@ impl Bus {
     /// Runs the bus until its port fails, or `stop` brings a reason or is dropped. `done` gets the
     /// cause when the thread has let go of the port.
     pub(super) fn start(self, stop: oneshot::Receiver<String>, done: oneshot::Sender<io::Error>) -> io::Result<()> {
+        let work = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
         let run = move || {
-            let cause = self.run(stop);
+            let cause = self.run(work, stop);
             done.send(cause).ok();
         };
         std::thread::Builder::new().name("rs485".into()).spawn(run).map(drop)
     }
 
-    fn run(self, stop: oneshot::Receiver<String>) -> io::Error {
+    fn run(self, work: OwnedFd, stop: oneshot::Receiver<String>) -> io::Error {
         let controller = Controller::new(self.timing, rand::random(), Duration::ZERO);
+        let controller = controller.with_highest_version(self.highest_version);
         let state = Mutex::new(State { controller, streams: HashMap::new() });
-        let shared = Arc::new(Shared { state, work: Condvar::new() });
+        let shared = Arc::new(Shared { state, work });
         let Err(cause) = self.drive(&shared, stop);
 
         let mut state = shared.lock();
@@ -70,7 +74,7 @@ impl Bus {
             // Silence is judged as of a moment before the port was found empty, so a thread that
             // was held up blames no device.
             let silent_until = start.elapsed() + patience;
-            let count = self.read_within(&mut buffer, patience)?;
+            let count = self.read_within(&mut buffer, patience, &shared.work)?;
             let now = if count == 0 { silent_until.min(start.elapsed()) } else { start.elapsed() };
             let mut state = shared.lock();
             state.controller.receive(&buffer[..count], now);
@@ -90,20 +94,16 @@ impl Bus {
 
             let (state, now) = (shared.lock(), start.elapsed());
             patience = state.controller.deadline(now).min(report_at).saturating_sub(now);
-            if !state.controller.is_in_turn() {
-                drop(
-                    shared
-                        .work
-                        .wait_timeout(state, std::mem::take(&mut patience))
-                        .unwrap_or_else(PoisonError::into_inner),
-                );
-            }
         }
     }
 
-    /// Zero bytes mean that none came in time.
-    fn read_within(&self, buffer: &mut [u8], patience: Duration) -> io::Result<usize> {
-        self.tty.wait(PollFlags::IN, patience);
+    /// Zero bytes mean that none came in time, or before the hub brought `work`.
+    fn read_within(&self, buffer: &mut [u8], patience: Duration, work: &OwnedFd) -> io::Result<usize> {
+        let mut polled = [PollFd::new(&*self.tty, PollFlags::IN), PollFd::new(work, PollFlags::IN)];
+        poll(&mut polled, Timespec::try_from(patience).ok().as_ref()).ok();
+        if !polled[1].revents().is_empty() {
+            rustix::io::read(work, &mut [0; 8]).ok();
+        }
         match self.tty.read(buffer) {
             Ok(0) => Err(io::Error::other("the other end closed the link")),
             Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => Ok(0),
