@@ -1,103 +1,44 @@
 // One node: its value, its methods and its signals.
 
-import { alertBox, attempt, badge, card, code, fill, form, h, input } from "./dom.js";
+import { alertBox, attempt, badge, card, code, fill, h } from "./dom.js";
 import { Plot } from "./plot.js";
+import { meaningOf, methodRow, methodsOf, Property } from "./property.js";
 import { join, literally } from "./rpc.js";
 import { Table } from "./table.js";
 
-/**
- * @typedef {import("./rpc.js").Connection} Connection
- * @typedef {{name: string, flags: number, param: string, result: string, signals: string[]}} Method
- */
+/** @typedef {import("./rpc.js").Connection} Connection */
 
-const LARGE_RESULT = 8;
 const KEPT_SIGNALS = 50;
 
-/**
- * Brokers differ on whether a description has numbers or names for keys.
- * @type {(entry: any) => Method}
- */
-function readMethod(entry) {
-  const [name, flags, param, result, , signals] = ["name", "flags", "param", "result", "access", "signals"].map(
-    (key, index) => entry?.[index + 1] ?? entry?.[key] ?? "",
-  );
-  const text = (/** @type {unknown} */ value) => (typeof value === "string" ? value : "");
-  return {
-    name: text(name),
-    flags: Number(flags),
-    param: text(param),
-    result: text(result),
-    signals: Object.keys(signals),
+/** @type {(connection: Connection, property: Property, until: AbortSignal) => HTMLElement} */
+function valueCard(connection, property, until) {
+  const plot = new Plot();
+  const note = (/** @type {import("./rpc.js").Reply | undefined} */ reply) =>
+    plot.add(typeof reply?.result === "number" ? reply.result : null);
+  const read = async () => note(await property.read());
+  const hear = (/** @type {import("./rpc.js").Signal} */ signal) => {
+    // The device may have left or come back.
+    if (signal.signal === "lsmod" && property.path.startsWith(join(signal.path, ""))) read();
+    if (!property.isChangedBy(signal)) return;
+    property.show(signal);
+    note(signal);
   };
-}
-
-/** @type {(text: string) => {cpon?: string}} */
-const argument = (text) => (text.trim() ? { cpon: text } : {});
-
-/** @type {(connection: Connection, path: string, getter: Method, setter: Method | undefined, until: AbortSignal) => HTMLElement} */
-function valueCard(connection, path, getter, setter, until) {
-  const [shown, plot, problem, refusal] = [
-    h("output", { className: "value", ariaLive: "off" }),
-    new Plot(),
-    alertBox(),
-    alertBox(),
-  ];
-  const show = (/** @type {import("./rpc.js").Reply} */ { result, cpon }) => {
-    if (shown.textContent !== cpon) fill(shown, cpon);
-    shown.classList.toggle("long", cpon.length > 30);
-    if (typeof result === "number") plot.add(result);
-  };
-  const read = () => attempt(problem, async () => show(await connection.call(path, "get")));
-  // Even a property that signals is read now and then, which shows when its device has gone.
-  connection.every(getter.signals.length > 0 ? 10000 : 2000, until, read);
+  connection.every(property.getter.signals.length > 0 ? 10000 : 2000, until, read);
   connection.every(1000, until, () => plot.draw());
-  connection.subscribe(
-    `${literally(path)}:get:*chng`,
-    (it) => it.path === path && it.source === "get" && it.signal.endsWith("chng") && show(it),
-    until,
-  );
-
-  const wanted = input({
-    required: true,
-    ariaLabel: "New value",
-    placeholder: `New value in CPON${setter?.param ? `: ${setter.param}` : ""}`,
-  });
-  const set = () => attempt(refusal, () => connection.call(path, "set", argument(wanted.value)).then(read));
-  const setting = setter && form("inline", set, wanted, h("button", { className: "primary" }, "Set"));
-  return card("Value", shown, problem, plot.element, setting, refusal);
-}
-
-/** @type {(connection: Connection, path: string, method: Method) => HTMLElement} */
-function methodRow(connection, path, { name, param, result }) {
-  const given = input({
-    ariaLabel: `Parameter of ${name}`,
-    placeholder: param && param !== "!get" ? `CPON: ${param}` : "No parameter needed",
-  });
-  const [answer, problem] = [h("output", { className: "answer" }), alertBox()];
-  const call = () => {
-    fill(answer);
-    attempt(problem, async () => fill(answer, (await connection.call(path, name, argument(given.value))).cpon));
-  };
-  const title = h("span", { className: "method" }, code(name), result && h("small", {}, `→ ${result}`));
-  return h(
-    "li",
-    {},
-    form("inline", call, title, given, h("button", { ariaLabel: `Call ${name}` }, "Call")),
-    answer,
-    problem,
-  );
+  connection.subscribe(`${literally(property.path)}:get:*chng`, hear, until);
+  return card("Value", property.value, property.problem, plot.element, property.editor);
 }
 
 /** @type {(connection: Connection, path: string, until: AbortSignal) => HTMLElement} */
 function signalsCard(connection, path, until) {
-  /** @typedef {import("./rpc.js").Signal & {at: Date}} Heard */
+  /** @typedef {import("./rpc.js").Signal & {at: Date, text?: string}} Heard */
   /** @type {Table<Heard>} */
   const table = new Table(
     [
       { title: "Time", show: (row) => row.at.toLocaleTimeString("en-GB") },
       { title: "Path", show: (row) => code(row.path) },
       { title: "Signal", show: (row) => badge(row.signal, "plain") },
-      { title: "Value", show: (row) => code(row.cpon) },
+      { title: "Value", show: (row) => code(row.text ?? row.cpon) },
     ],
     (row) => row,
     "No signal yet.",
@@ -118,7 +59,17 @@ function signalsCard(connection, path, until) {
     };
     const stop = AbortSignal.any([until, watching.signal]);
     connection.subscribe(`${join(literally(path), "**")}:*:*`, hear, stop);
-    connection.every(250, stop, () => table.show(heard));
+    /** @type {Map<string, import("./property.js").Method[]>} */
+    const known = new Map();
+    connection.every(250, stop, async () => {
+      const rows = heard;
+      for (const row of rows.filter(({ text }) => text === undefined)) {
+        if (!known.has(row.path)) known.set(row.path, await methodsOf(connection, row.path).catch(() => []));
+        const source = known.get(row.path)?.find(({ name }) => name === row.source && row.signal.endsWith("chng"));
+        row.text = (await meaningOf(connection, source?.result ?? "", row.cpon)).text;
+      }
+      table.show(rows);
+    });
   };
   const title = h(
     "div",
@@ -134,17 +85,13 @@ function signalsCard(connection, path, until) {
 export function showNode(connection, path, until) {
   const [problem, cards, described] = [alertBox(), h("div", { className: "stack" }), new AbortController()];
   const describe = async () => {
-    const { result } = await connection.call(path, "dir");
+    const methods = await methodsOf(connection, path);
+    const property = await Property.of(connection, path, methods, "New value");
+    const rows = await Promise.all(methods.map((method) => methodRow(connection, path, method)));
     described.abort();
-    const methods = (Array.isArray(result) ? result.slice(0, 500) : []).map(readMethod);
-    const named = (/** @type {string} */ name) => methods.find((method) => method.name === name);
-    const getter = named("get");
-    const rows = methods
-      .filter(({ name }) => name !== "dir" && name !== "ls")
-      .map((it) => methodRow(connection, path, it));
     fill(
       cards,
-      getter && !(getter.flags & LARGE_RESULT) && valueCard(connection, path, getter, named("set"), until),
+      property && valueCard(connection, property, until),
       rows.length > 0 && card("Methods", h("ul", { className: "methods" }, ...rows)),
       signalsCard(connection, path, until),
     );

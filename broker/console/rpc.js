@@ -103,6 +103,19 @@ export class Connection {
    * @returns {Promise<Reply>}
    */
   call(path, method, argument = {}) {
+    return this.#request({ path, method, ...argument });
+  }
+
+  /**
+   * Has the broker outline a type description, or `show` or `read` a value of that type.
+   * @type {(type: string, question: {show?: string, read?: unknown}) => Promise<any>}
+   */
+  async askAbout(type, question) {
+    return (await this.#request({ type, ...question })).result;
+  }
+
+  /** @type {(request: object) => Promise<Reply>} */
+  #request(request) {
     return new Promise((resolve, reject) => {
       if (!this.#socket) throw new Error("The broker is not connected.");
       const id = ++this.#lastId;
@@ -119,7 +132,7 @@ export class Connection {
       };
       let timer = wait();
       this.#calls.set(id, settle);
-      this.#socket.send(JSON.stringify({ id, path, method, ...argument }));
+      this.#socket.send(JSON.stringify({ id, ...request }));
     });
   }
 

@@ -17,6 +17,7 @@ mod services;
 mod store;
 mod system_users;
 mod text;
+mod types;
 mod url;
 
 #[doc(hidden)]

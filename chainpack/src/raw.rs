@@ -55,7 +55,7 @@ impl<'a> Raw<'a> {
     }
 
     /// An Int, or a UInt that fits.
-    #[inline]
+    #[cfg_attr(not(target_os = "none"), inline)]
     pub fn as_int(self) -> Option<i64> {
         match self.open() {
             (tiny @ ..=schema::TINY_LAST, _) => Some((tiny & schema::TINY_MASK).into()),
@@ -92,13 +92,13 @@ impl<'a> Raw<'a> {
     }
 
     /// A String that is valid UTF-8.
-    #[inline]
+    #[cfg_attr(not(target_os = "none"), inline)]
     pub fn as_str(self) -> Option<&'a str> {
         core::str::from_utf8(self.as_str_bytes()?).ok()
     }
 
     /// A String's bytes, not checked to be UTF-8.
-    #[inline]
+    #[cfg_attr(not(target_os = "none"), inline)]
     pub fn as_str_bytes(self) -> Option<&'a [u8]> {
         match self.open() {
             (schema::STRING, mut reader) => reader.sized().ok(),
@@ -148,7 +148,7 @@ impl<'a> Raw<'a> {
     }
 
     /// The type byte after any meta, and a reader of what follows it.
-    #[inline]
+    #[cfg_attr(not(target_os = "none"), inline)]
     fn open(self) -> (u8, Reader<'a>) {
         let mut reader = Reader::new(self.0);
         if reader.enter(Container::Meta) {

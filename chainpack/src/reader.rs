@@ -112,13 +112,13 @@ impl<'a> Reader<'a> {
     }
 
     /// Steps into `container` if that is what comes next.
-    #[inline]
+    #[cfg_attr(not(target_os = "none"), inline)]
     pub fn enter(&mut self, container: Container) -> bool {
         self.eat(container as u8)
     }
 
     /// Steps over the end of a container if that is what comes next.
-    #[inline]
+    #[cfg_attr(not(target_os = "none"), inline)]
     pub fn leave(&mut self) -> bool {
         self.eat(schema::END)
     }
@@ -159,7 +159,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Reads an unsigned number with no type byte, the form that lengths take.
-    #[inline]
+    #[cfg_attr(not(target_os = "none"), inline)]
     pub fn bare_uint(&mut self) -> Result<u64, Error> {
         #[cfg(not(target_os = "none"))]
         if let [short @ ..0x80, ref rest @ ..] = *self.rest {
@@ -201,7 +201,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Splits a number into its first data bits, the mask of the highest of those, and the rest.
-    #[inline]
+    #[cfg_attr(not(target_os = "none"), inline)]
     pub(crate) fn number(&mut self) -> Result<(u8, u8, &'a [u8]), Error> {
         let head = self.byte()?;
         let (first, top, more) = match head {
@@ -215,7 +215,7 @@ impl<'a> Reader<'a> {
         Ok((first, top, self.take(more)?))
     }
 
-    #[inline]
+    #[cfg_attr(not(target_os = "none"), inline)]
     pub(crate) fn sized(&mut self) -> Result<&'a [u8], Error> {
         let length = self.bare_uint()?;
         self.take(length.try_into().unwrap_or(usize::MAX))
@@ -228,19 +228,19 @@ impl<'a> Reader<'a> {
         Ok(text)
     }
 
-    #[inline]
+    #[cfg_attr(not(target_os = "none"), inline)]
     pub(crate) fn take(&mut self, length: usize) -> Result<&'a [u8], Error> {
         let (taken, rest) = self.rest.split_at_checked(length).ok_or(Error::Truncated)?;
         self.rest = rest;
         Ok(taken)
     }
 
-    #[inline]
+    #[cfg_attr(not(target_os = "none"), inline)]
     pub(crate) fn byte(&mut self) -> Result<u8, Error> {
         self.rest.split_off_first().copied().ok_or(Error::Truncated)
     }
 
-    #[inline]
+    #[cfg_attr(not(target_os = "none"), inline)]
     fn eat(&mut self, expected: u8) -> bool {
         self.rest.first() == Some(&expected) && self.byte().is_ok()
     }

@@ -176,6 +176,21 @@ impl<T: Encode, const N: usize> Encode for [T; N] {
     }
 }
 
+/// Reads a List of exactly `N` items.
+impl<'a, T: Decode<'a>, const N: usize> Decode<'a> for [T; N] {
+    fn decode(raw: Raw<'a>) -> Result<Self, Error> {
+        let mut items = raw.items().ok_or(Error::WrongType)?;
+        let decoded: [_; N] = core::array::from_fn(|_| items.next().ok_or(Error::OutOfRange).and_then(T::decode));
+        if let Some(&error) = decoded.iter().find_map(|item| item.as_ref().err()) {
+            return Err(error);
+        }
+        if items.next().is_some() {
+            return Err(Error::OutOfRange);
+        }
+        Ok(decoded.map(|item| item.unwrap_or_else(|_| unreachable!())))
+    }
+}
+
 macro_rules! tuples {
     ($(($($item:ident $index:tt),*))*) => {$(
         impl<$($item: Encode),*> Encode for ($($item,)*) {

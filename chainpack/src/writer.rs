@@ -48,7 +48,7 @@ impl<S: Sink> Writer<S> {
     }
 
     /// Writes an Int.
-    #[inline]
+    #[cfg_attr(not(target_os = "none"), inline)]
     pub fn int(&mut self, value: i64) -> &mut Self {
         match value {
             0..64 => self.byte(schema::TINY_INT | value as u8),

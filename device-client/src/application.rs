@@ -1,5 +1,5 @@
 use crate::chainpack::Raw;
-use crate::{CallError, RemoteError, Tree};
+use crate::{CallError, Error, Outgoing, RemoteError, Tree};
 
 /// The firmware's state, and what it shows of it on the network.
 pub trait Application: Sized + 'static {
@@ -25,6 +25,24 @@ pub trait Application: Sized + 'static {
     /// Called only when it differs from [`token`](Self::token), so it may write to flash.
     fn keep_token(&mut self, token: &[u8]) {
         let _ = token;
+    }
+
+    /// Like [`keep_token`](Self::keep_token), for storage that can fail; implement one of the two.
+    /// An error comes back as [`Event::TokenNotKept`].
+    fn try_keep_token(&mut self, token: &[u8]) -> Result<(), Error> {
+        self.keep_token(token);
+        Ok(())
+    }
+
+    /// Where handlers and events queue their calls, signals and replies.
+    fn outgoing(&mut self) -> Option<&mut Outgoing> {
+        None
+    }
+
+    /// The name and the version, for the C library, where they are no constants.
+    #[doc(hidden)]
+    fn shv_identity(&self) -> (&str, &str) {
+        (Self::NAME, Self::VERSION)
     }
 }
 
@@ -77,4 +95,12 @@ pub enum Event<'a> {
     SubscriptionRefused(&'a str),
     /// Nobody waits for this answer any more: the caller aborted, or the session ended.
     Aborted(Ticket),
+    /// A signal was dropped, since it is larger than the transmit buffer. This has the property's
+    /// path, or in a group its name. It is empty for a signal from an [`Outgoing`].
+    SignalTooLarge(&'a str),
+    /// [`Device::changed`](crate::Device::changed) or [`update`](crate::Device::update) was given
+    /// this path, at which the tree has no entry that signals.
+    NoSuchProperty(&'a str),
+    /// The token could not be stored. The session goes on, and the next login asks for a token again.
+    TokenNotKept(Error),
 }

@@ -112,6 +112,9 @@ pub enum CallError<'a> {
     Offline,
     /// The answer was malformed, or larger than the receive buffer.
     Unreadable,
+    /// A call from an [`Outgoing`](crate::Outgoing) is larger than the transmit buffer, or the
+    /// device has no [room for calls](crate::Device::with_calls).
+    NotSent(SendError),
 }
 
 #[cfg(feature = "defmt")]
@@ -122,6 +125,7 @@ impl defmt::Format for CallError<'_> {
             Self::TimedOut => defmt::write!(f, "timed out"),
             Self::Offline => defmt::write!(f, "offline"),
             Self::Unreadable => defmt::write!(f, "unreadable answer"),
+            Self::NotSent(error) => defmt::write!(f, "not sent: {}", error),
         }
     }
 }

@@ -40,6 +40,8 @@
 //! | `blocking` (default) | `Device::service` and `BusDriver::service`, for a polling main loop over `embedded-io` |
 //! | `async` | `AsyncDriver` and `BusDriver::turn`, for Embassy and other executors, over `embedded-io-async` |
 //! | both | `Polled`, which lets a polling main loop use an asynchronous port |
+//! | `derive` | `#[derive(Typed)]` for values and `#[derive(Group)]` for subtrees; see [`Typed`] and [`Group`] |
+//! | `settings` | `Settings`, which keeps values in flash |
 //! | `enrol` | `Login::enrol`, with the SHA-256 that it needs |
 //! | `nor-flash` | `NorFile`, a [`Storage`] in `embedded-storage` NOR flash |
 //! | `defmt` | log lines about the session, and `Format` for the error types |
@@ -62,8 +64,11 @@ mod device;
 #[cfg(any(feature = "async", feature = "blocking"))]
 mod driver;
 mod error;
+mod group;
 mod link;
 mod login;
+mod meaning;
+mod outgoing;
 mod session;
 mod storage;
 mod tree;
@@ -78,10 +83,27 @@ pub use driver::Polled;
 #[cfg(any(feature = "async", feature = "blocking"))]
 pub use driver::{AutoDirection, BusDriver, LinkError};
 pub use error::{CallError, Error, SendError};
+pub use group::{Group, Mount, Tracked};
 pub use link::{Block, Faults, Framing, Serial};
 pub use login::Login;
+pub use meaning::{Fixed, Typed};
+pub use outgoing::Outgoing;
+#[cfg(feature = "derive")]
+pub use shvhub_device_derive::{Group, Typed};
 pub use shvhub_protocol::{Access, ErrorCode, MethodInfo, RemoteError, chainpack};
 #[cfg(feature = "nor-flash")]
 pub use storage::NorFile;
+#[cfg(feature = "settings")]
+pub use storage::Settings;
 pub use storage::{FileKind, Storage};
-pub use tree::{Alert, Alerts, Call, DeviceInfo, File, Method, Node, Property, Tree, Typed};
+pub use tree::{Alert, Alerts, Borrowable, BorrowedProperty, Call, DeviceInfo, File, Method, Node, Property, Tree};
+
+/// For the derive macros and the C library. None of it is stable.
+#[doc(hidden)]
+pub mod __private {
+    pub use crate::group::{Branch, Field, Member, Place, Signals, Trail, Visit};
+    pub use crate::meaning::description::{Part, as_text, join, length};
+    pub use crate::meaning::number::{Literal, Number, check_length, check_range, leaves_band};
+    pub use crate::meaning::{decode_units, expect_imap};
+    pub use crate::tree::{below, route};
+}

@@ -95,6 +95,35 @@ fn one_command_mounts_the_microbit_and_it_answers_100_calls_at_once() -> Result<
 
 #[test]
 #[ignore = "needs firmware and QEMU: tests/run firmware"]
+fn the_meter_describes_checks_signals_and_keeps_its_values() -> Result<()> {
+    let meter = firmware("meter")?;
+    let FirstBoard { admin, emulator, .. } = &mut FirstBoard::start(&meter, "")?;
+    let channel = "devices/emulated/channels/8";
+    let description = "i{d(0.5,63,2)A:limit,u(,600)s:delay}";
+    assert!(admin.call(&format!("{channel}/protection:dir"), "null")?.contains(description));
+    let refusal = admin.call(&format!("{channel}/protection:set"), "i{0:64,1:0}")?;
+    assert!(refusal.ends_with("limit must be from 0.5 to 63 A"), "{refusal}");
+    assert_eq!(admin.call(&format!("{channel}/label:set"), r#""south""#)?, "null");
+
+    admin.subscribe(&format!("{channel}/tripped:get:chng"))?;
+    assert_eq!(admin.call(&format!("{channel}/protection:set"), "i{0:1.25p0,1:0}")?, "null");
+    assert!(admin.receive()?.to_string().ends_with("i{1:true}"));
+    admin.call(".broker/currentClient:unsubscribe", &format!(r#""{channel}/tripped:get:chng""#))?;
+    let ram = meter.static_ram()? + emulator.peak_stack(&meter)? + INTERRUPT_ALLOWANCE;
+    println!("meter: flash {}, RAM {ram}", meter.flash_size()?);
+
+    assert_eq!(admin.call("devices/emulated/channels/1/label:set", r#""north""#)?, "null");
+    let uptime = admin.call("devices/emulated/.device:uptime", "null")?;
+    assert_ne!(uptime, "0u");
+    emulator.reset()?;
+    wait_until("the meter to be back", || admin.call("devices/emulated/.device:uptime", "null").unwrap() == "0u")?;
+    assert_eq!(admin.call(&format!("{channel}/protection:get"), "null")?, "i{0:1.25,1:0u}");
+    assert_eq!(admin.call(&format!("{channel}/label:get"), "null")?, r#""south""#);
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs firmware and QEMU: tests/run firmware"]
 fn without_pacing_the_emulated_uart_overruns_and_lines_says_so() -> Result<()> {
     let mut board = FirstBoard::start(&firmware("microbit")?, "?window=unlimited")?;
     let answered = board.admin.burst("devices/emulated", 100, Duration::from_secs(2))?;

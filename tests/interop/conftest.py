@@ -5,10 +5,12 @@ import contextlib
 import os
 import pathlib
 import re
+import shutil
 import sys
 import tty
 
 import pytest
+from playwright.async_api import async_playwright
 
 PATIENCE = 30
 SHVHUB = os.environ.get("SHVHUB_BIN", str(pathlib.Path(__file__).parents[2] / "target/debug/shvhub"))
@@ -164,3 +166,18 @@ async def web(tmp_path, null_modem):
         broker.url = await broker.find(r"listening on (http://\S+)\n")
         broker.command, broker.far_end = command, null_modem[1]
         yield broker
+
+
+@pytest.fixture
+async def page(web):
+    """Fails the test on an uncaught error, a breach of the content policy, or a request to another host."""
+    async with async_playwright() as playwright:
+        program = shutil.which("google-chrome") or shutil.which("chromium")
+        browser = await playwright.chromium.launch(executable_path=program)
+        opened, faults = await browser.new_page(base_url=web.url), []
+        opened.on("pageerror", faults.append)
+        opened.on("console", lambda message: "Security Policy" in message.text and faults.append(message.text))
+        opened.on("request", lambda request: request.url.startswith(web.url) or faults.append(request.url))
+        yield opened
+        await browser.close()
+        assert not faults

@@ -4,33 +4,16 @@ import asyncio
 import contextlib
 import os
 import re
-import shutil
 import signal
 import urllib.parse
 
-import pytest
 from conftest import PATIENCE
 from peers import DEV, Client, Device, connected
-from playwright.async_api import async_playwright, expect
+from playwright.async_api import expect
 from shv.chainpack import ChainPack
 
 MARKUP = "<img src=x onerror=alert(1)><b>'\"&amp;"
 expect.set_options(timeout=PATIENCE * 1000)
-
-
-@pytest.fixture
-async def page(web):
-    """Fails the test on an uncaught error, a breach of the content policy, or a request to another host."""
-    async with async_playwright() as playwright:
-        program = shutil.which("google-chrome") or shutil.which("chromium")
-        browser = await playwright.chromium.launch(executable_path=program)
-        opened, faults = await browser.new_page(base_url=web.url), []
-        opened.on("pageerror", faults.append)
-        opened.on("console", lambda message: "Security Policy" in message.text and faults.append(message.text))
-        opened.on("request", lambda request: request.url.startswith(web.url) or faults.append(request.url))
-        yield opened
-        await browser.close()
-        assert not faults
 
 
 async def sign_in(page, path, user="root", password="root-secret"):
@@ -95,7 +78,7 @@ async def test_a_device_full_of_markup_is_listed_read_set_called_and_watched(web
         await page.get_by_label("New value").fill("41")
         await page.keyboard.press("Enter")
         await expect(page.locator(".value")).to_have_text("41")
-        await expect(page.locator(".plot .line")).to_have_attribute("d", re.compile(r"V91\.67.*V8\.33"))
+        await expect(page.locator(".plot .line")).to_have_attribute("d", re.compile(r" 91\.67.*V8\.33"))
         await device.level.signal("<b>y")
         await expect(page.get_by_role("cell", name='"<b>y"')).to_be_visible()
         await assert_fits_and_is_text(page)

@@ -14,7 +14,7 @@ fn the_demo_sensor_is_live_and_its_watchdog_works() -> Result<()> {
     let mut broker = Process::spawn(shvhub(home.path())?.args(["serve", "--demo", "--listen", "tcp://127.0.0.1:0"]))?;
     let url = format!("tcp://demo@{}", broker.wait_for_line("tcp://demo@")?);
 
-    assert!(command(&["tree"])?.contains("── setpoint = 21\n"));
+    assert!(command(&["tree"])?.contains("── setpoint = 21 °C\n"));
     assert!(command(&["clients"])?.contains("serial:/dev/pts/"));
     assert_eq!(command(&["--url", &url, "call", "demo/sensor/setpoint:set", "30"])?, "null\n");
     assert!(

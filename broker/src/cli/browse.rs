@@ -12,6 +12,7 @@ use super::broker::Broker;
 use super::output::{self, Output};
 use super::target::split_target;
 use crate::text;
+use crate::types::Type;
 
 #[derive(Args)]
 pub(super) struct Call {
@@ -112,6 +113,11 @@ pub(super) async fn methods(broker: &mut Broker, path: &str) -> Result<Vec<Value
 
 pub(super) fn named<'a>(methods: &'a [Value], name: &str) -> Option<&'a Value> {
     methods.iter().find(|method| method.field("name").and_then(Value::as_str) == Some(name))
+}
+
+/// `part` is `param` or `result`, of one of the [`methods`].
+pub(super) fn type_of(method: &Value, part: &str) -> Type {
+    method.field(part).and_then(Value::as_str).map(Type::of).unwrap_or_default()
 }
 
 impl Node {

@@ -15,6 +15,7 @@ mod output;
 mod ports;
 mod release;
 mod serve;
+mod set;
 mod status;
 mod target;
 mod tokens;
@@ -91,6 +92,8 @@ enum Command {
 enum ClientCommand {
     /// Call a method and print its result
     Call(browse::Call),
+    /// Set a property, reading the value by the property's type
+    Set(set::Set),
     /// List a node's children
     Ls(browse::Node),
     /// List a node's methods
@@ -190,6 +193,7 @@ impl ClientCommand {
     async fn run(self, broker: &mut Broker, output: Output) -> Result<()> {
         match self {
             Self::Call(call) => call.run(broker, output).await,
+            Self::Set(set) => set.run(broker).await,
             Self::Ls(node) => node.ls(broker, output).await,
             Self::Dir(node) => node.dir(broker, output).await,
             Self::Tree(tree) => tree.run(broker, output).await,

@@ -8,9 +8,10 @@ use shvhub_chainpack::Value;
 use shvhub_protocol::MethodInfo;
 
 use super::broker::{Broker, CallFailed, tolerating};
-use super::browse::{Node, children, methods, named};
+use super::browse::{Node, children, methods, named, type_of};
 use super::output::{self, Output};
 use crate::pattern;
+use crate::types::Type;
 
 const LONGEST_VALUE: usize = 100;
 /// A device that lists the same children on so many levels in a row pays no heed to the path.
@@ -44,7 +45,7 @@ struct Place<'a> {
 #[derive(Default)]
 struct Findings {
     children: Vec<String>,
-    value: Option<Value>,
+    value: Option<(Value, Type)>,
     problem: Option<String>,
 }
 
@@ -103,7 +104,7 @@ impl Tree {
             let name = if place.name.is_empty() { "\"\"" } else { place.name };
             let detail = match (&problem, &value) {
                 (Some(problem), _) => format!(" ({problem})"),
-                (None, Some(value)) => format!(" = {}", shortened(&value.to_string())),
+                (None, Some((value, kind))) => format!(" = {}", shortened(&kind.show(value))),
                 (None, None) => String::new(),
             };
             output::line(&format!("{margin}{name}{detail}"))?;
@@ -120,19 +121,20 @@ impl Tree {
         }
 
         let fields = [("name", place.name.into()), ("path", place.path.into()), ("children", Value::List(nodes))];
-        let details = [problem.map(|problem| ("error", problem.into())), value.map(|value| ("value", value))];
+        let details = [problem.map(|problem| ("error", problem.into())), value.map(|(value, _)| ("value", value))];
         Ok(Value::map(fields.into_iter().chain(details.into_iter().flatten())))
     }
 }
 
 /// Calls `get` only where `dir` says that this is quick and changes nothing.
-async fn property_value(broker: &mut Broker, path: &str) -> Result<Option<Value>> {
+async fn property_value(broker: &mut Broker, path: &str) -> Result<Option<(Value, Type)>> {
     let methods = methods(broker, path).await?;
-    let flags = named(&methods, "get").and_then(|get| get.field("flags")?.as_int()).unwrap_or(0) as u8;
+    let Some(getter) = named(&methods, "get") else { return Ok(None) };
+    let flags = getter.field("flags").and_then(Value::as_int).unwrap_or(0) as u8;
     if flags & (MethodInfo::GETTER | MethodInfo::LARGE_RESULT | MethodInfo::LONG_EXECUTION) != MethodInfo::GETTER {
         return Ok(None);
     }
-    broker.call(path, "get", Value::Null).await.map(Some)
+    Ok(Some((broker.call(path, "get", Value::Null).await?, type_of(getter, "result"))))
 }
 
 fn shortened(text: &str) -> String {

@@ -1,5 +1,7 @@
 //! `watch`.
 
+use std::collections::HashMap;
+use std::io::IsTerminal;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -8,15 +10,43 @@ use shvhub_chainpack::{DateTime, Value};
 use tokio::time::{Instant, sleep};
 
 use super::broker::{Broker, LoginRefused, tolerating};
+use super::browse::{methods, named, type_of};
 use super::output::{self, Output};
 use super::target::{exists, why_unmatched};
 use crate::client::Signal;
 use crate::pattern::{self, Ri};
 use crate::server;
+use crate::types::Type;
 
 /// Also how soon a broker that has vanished is noticed.
 const PING_PERIOD: Duration = Duration::from_secs(20);
 const RECONNECT_PAUSE: Duration = Duration::from_millis(500);
+
+const MOST_TYPES: usize = 20_000;
+
+/// The types of the signals that have come, by path and method.
+#[derive(Default)]
+struct Types(HashMap<(String, String), Type>);
+
+impl Types {
+    /// Asks the device once for each property.
+    async fn of(&mut self, broker: &mut Broker, signal: &Signal) -> &Type {
+        // Another firmware may have been mounted.
+        if signal.name == "lsmod" || self.0.len() >= MOST_TYPES {
+            self.0.clear();
+        }
+        let key = (signal.path.clone(), signal.source.clone());
+        if !signal.name.ends_with("chng") {
+            return &Type::Any;
+        }
+        if !self.0.contains_key(&key) {
+            let methods = methods(broker, &signal.path).await.unwrap_or_default();
+            let kind = named(&methods, &signal.source).map(|method| type_of(method, "result"));
+            self.0.insert(key.clone(), kind.unwrap_or_default());
+        }
+        &self.0[&key]
+    }
+}
 
 #[derive(Args)]
 pub(super) struct Watch {
@@ -105,10 +135,16 @@ impl Watch {
         }
 
         let (mut shown, mut ping_at) = (0, Instant::now() + PING_PERIOD);
+        let mut types = (std::io::stdout().is_terminal() && !output.json).then(Types::default);
         while self.count.is_none_or(|count| shown < count) {
             match next_signal(broker, &mut ping_at).await {
                 Ok(signal) => {
-                    self.show(signal, output)?;
+                    let time = DateTime::from_unix_millis(server::now().wall_ms).filter(|_| self.timestamps);
+                    let kind = match &mut types {
+                        Some(types) => Some(types.of(broker, &signal).await),
+                        None => None,
+                    };
+                    show(signal, time, kind, output)?;
                     shown += 1;
                 }
                 Err(cause) => resubscribe(broker, &patterns, cause).await?,
@@ -116,16 +152,18 @@ impl Watch {
         }
         Ok(())
     }
+}
 
-    fn show(&self, Signal { path, source, name, value }: Signal, output: Output) -> Result<()> {
-        let time = DateTime::from_unix_millis(server::now().wall_ms).filter(|_| self.timestamps);
-        if output.json {
-            let fields = [("path", path.into()), ("source", source.into()), ("signal", name.into()), ("value", value)];
-            return output.value(&Value::map(fields.into_iter().chain(time.map(|time| ("time", time.into())))));
-        }
-        let time = time.map(|time| format!("{time} ")).unwrap_or_default();
-        output::line(&format!("{time}{path}:{source}:{name} {value}"))
+/// Without a type the value is CPON, which is what scripts read.
+fn show(signal: Signal, time: Option<DateTime>, kind: Option<&Type>, output: Output) -> Result<()> {
+    let Signal { path, source, name, value } = signal;
+    if output.json {
+        let fields = [("path", path.into()), ("source", source.into()), ("signal", name.into()), ("value", value)];
+        return output.value(&Value::map(fields.into_iter().chain(time.map(|time| ("time", time.into())))));
     }
+    let time = time.map(|time| format!("{time} ")).unwrap_or_default();
+    let value = kind.map_or_else(|| value.to_string(), |kind| kind.show(&value));
+    output::line(&format!("{time}{path}:{source}:{name} {value}"))
 }
 
 #[test]

@@ -35,17 +35,31 @@ impl<A: Application, F: Framing, const C: usize, const L: usize, const S: usize>
         timeout_millis: u32,
     ) -> Result<CallId, SendError> {
         const { assert!(C > 0, "make room for calls with `Device::with_calls`") };
-        let free = self.calls.0.iter().position(Option::is_none).ok_or(SendError::NoSlot)?;
         let id = self.core.session.next_id();
-        self.send(|out| Envelope::begin(out).request_id(id.into()).method(method).path(path).param(param))?;
-        if let Some(slot) = self.calls.0.get_mut(free) {
-            *slot = Some(OpenCall { id, timeout: timeout_millis, left: None });
-        }
+        let Self { calls, core, inbox, .. } = self;
+        calls.open(id, timeout_millis, || {
+            core.send_own(inbox, |out| {
+                Envelope::begin(out).request_id(id.into()).method(method).path(path).param(param)
+            })
+        })?;
         Ok(CallId(id))
     }
 }
 
 impl<const N: usize> Calls<N> {
+    /// Takes a slot for the call, if there is one and `send` succeeds.
+    pub(super) fn open(
+        &mut self,
+        id: u32,
+        timeout: u32,
+        send: impl FnOnce() -> Result<(), SendError>,
+    ) -> Result<(), SendError> {
+        let slot = self.0.iter_mut().find(|slot| slot.is_none()).ok_or(SendError::NoSlot)?;
+        send()?;
+        *slot = Some(OpenCall { id, timeout, left: None });
+        Ok(())
+    }
+
     pub(super) fn new() -> Self {
         Self([None; N])
     }

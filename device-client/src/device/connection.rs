@@ -153,8 +153,9 @@ impl<A: Application, F: Framing> Core<'_, A, F> {
         if let Some(token) = result.as_str_bytes()
             && !token.is_empty()
             && self.app.token() != Some(token)
+            && let Err(error) = self.app.try_keep_token(token)
         {
-            self.app.keep_token(token);
+            self.app.event(Event::TokenNotKept(error));
         }
         self.session.go_online(self.login.idle_millis());
         self.app.event(Event::Online);

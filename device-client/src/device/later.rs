@@ -4,7 +4,8 @@ use shvhub_protocol::{Envelope, Header};
 
 use super::Device;
 use crate::chainpack::{Encode, Sink, SliceSink, Writer};
-use crate::link::Draft;
+use crate::link::{Draft, Outbox};
+use crate::tree::Offer;
 use crate::{Application, Error, Event, Framing, SendError, Ticket};
 
 /// The open header of a response, which says whom it is for. This is room for any request ID and
@@ -15,6 +16,8 @@ struct Owed {
     ticket: Ticket,
     address: Address,
     progress: f32,
+    /// The properties that the method changes.
+    changes: &'static [&'static str],
 }
 
 pub(super) struct Later<const N: usize> {
@@ -35,25 +38,35 @@ impl<A: Application, F: Framing, const C: usize, const L: usize, const S: usize>
     /// Answers a call to a [`Method::later`](crate::Method::later). After [`SendError::Busy`] the
     /// call is still open; a result that is too large reaches the caller as an error.
     pub fn reply<T: Encode>(&mut self, ticket: Ticket, outcome: Result<T, Error>) -> Result<(), SendError> {
+        const { assert!(L > 0, "make room for late replies with `Device::with_late_replies`") };
         let address = self.later.get(ticket)?.address.clone();
-        let fail =
-            |device: &mut Self, error: Error| device.send(|out| resume(out, &address).error(error.code, error.message));
         let sent = match outcome {
             Ok(result) => self.send(|out| resume(out, &address).result(&result)),
-            Err(error) => fail(self, error),
+            Err(error) => self.send(|out| resume(out, &address).error(error.code, error.message)),
         };
-        match sent {
-            Err(SendError::Busy) => return sent,
-            Err(SendError::TooLarge) => drop(fail(self, Error::RESULT_TOO_LARGE)),
-            _ => {}
+        if sent != Err(SendError::Busy) {
+            self.close_late_reply(ticket, sent);
+        }
+        sent
+    }
+
+    /// The work is done, and its reply has been `sent` or never can be. Work that has failed may
+    /// have changed something too, so its properties are signalled either way.
+    pub(super) fn close_late_reply(&mut self, ticket: Ticket, sent: Result<(), SendError>) {
+        if sent == Err(SendError::TooLarge) {
+            let Error { code, message } = Error::RESULT_TOO_LARGE;
+            self.later.answer(ticket, &mut self.core.outbox, |reply| reply.error(code, message)).ok();
+        }
+        for path in self.later.get(ticket).map_or(&[][..], |owed| owed.changes) {
+            self.changed(path);
         }
         self.later.remove(ticket);
-        sent
     }
 
     /// Tells the caller that its call is still running, and how far it is, from 0 to 1. If the link
     /// is busy, the figure is kept for when the caller asks.
     pub fn progress(&mut self, ticket: Ticket, progress: f32) -> Result<(), SendError> {
+        const { assert!(L > 0, "make room for late replies with `Device::with_late_replies`") };
         let owed = self.later.get(ticket)?;
         owed.progress = progress;
         let address = owed.address.clone();
@@ -89,16 +102,27 @@ impl<const N: usize> Later<N> {
         Some((owed.ticket, owed.progress))
     }
 
-    pub(super) fn free_ticket(&mut self) -> Option<Ticket> {
+    pub(super) fn offer(&mut self) -> Option<Offer> {
         self.slots.iter().find(|slot| slot.is_none())?;
         self.issued = self.issued.wrapping_add(1);
-        Some(Ticket(self.issued))
+        Some(Offer { ticket: Ticket(self.issued), is_taken: false, changes: &[] })
     }
 
-    pub(super) fn insert(&mut self, ticket: Ticket, address: Address) {
+    pub(super) fn insert(&mut self, Offer { ticket, changes, .. }: Offer, address: Address) {
         if let Some(slot) = self.slots.iter_mut().find(|slot| slot.is_none()) {
-            *slot = Some(Owed { ticket, address, progress: 0.0 });
+            *slot = Some(Owed { ticket, address, progress: 0.0, changes });
         }
+    }
+
+    /// Queues a response to the ticket's call, which stays open.
+    pub(super) fn answer<F: Framing>(
+        &mut self,
+        ticket: Ticket,
+        outbox: &mut Outbox<'_, F>,
+        write: impl FnOnce(Envelope<'_, SliceSink<'_>>),
+    ) -> Result<(), SendError> {
+        let address = &self.get(ticket)?.address;
+        outbox.push(|out| write(resume(out, address)))
     }
 
     pub(super) fn abort(&mut self, ticket: Ticket, app: &mut impl Application) {
@@ -113,7 +137,6 @@ impl<const N: usize> Later<N> {
     }
 
     fn get(&mut self, ticket: Ticket) -> Result<&mut Owed, SendError> {
-        const { assert!(N > 0, "make room for late replies with `Device::with_late_replies`") };
         self.slots.iter_mut().flatten().find(|owed| owed.ticket == ticket).ok_or(SendError::Stale)
     }
 

@@ -3,6 +3,7 @@
 mod calls;
 mod connection;
 mod later;
+mod queued;
 mod serve;
 mod signals;
 mod subscriptions;
@@ -180,10 +181,10 @@ impl<'a, A: Application, F: Framing, const C: usize, const L: usize, const S: us
         let calls = self.calls.expire(&mut self.core);
         let is_receiving = self.is_receiving();
         let subscriptions = self.subscriptions.pursue(&mut self.core, is_receiving);
-        if self.output().is_empty() {
-            self.core.signal_changes();
-        }
-        self.core.session.sleep().min(self.inbox.patience().unwrap_or(u32::MAX)).min(calls).min(subscriptions)
+        let changes = if self.output().is_empty() { self.core.signal_changes() } else { u32::MAX };
+        while self.send_queued() && self.output().is_empty() {}
+        let sleep = self.core.session.sleep().min(self.inbox.patience().unwrap_or(u32::MAX));
+        sleep.min(calls).min(subscriptions).min(changes)
     }
 
     /// Whether a frame has begun to arrive, and has not ended.
@@ -283,17 +284,21 @@ impl<'a, A: Application, F: Framing, const C: usize, const L: usize, const S: us
         None
     }
 
-    /// Queues a message of the application's, which never overtakes an answer that is owed.
     fn send(&mut self, write: impl FnOnce(&mut Draft<'_>)) -> Result<(), SendError> {
-        match (self.is_online(), self.inbox.is_complete()) {
-            (false, _) => Err(SendError::Offline),
-            (true, true) => Err(SendError::Busy),
-            (true, false) => self.core.send(write),
-        }
+        self.core.send_own(&self.inbox, write)
     }
 }
 
 impl<A, F: Framing> Core<'_, A, F> {
+    /// Queues a message of the application's, which never overtakes an answer that is owed.
+    fn send_own(&mut self, inbox: &Inbox<'_, F>, write: impl FnOnce(&mut Draft<'_>)) -> Result<(), SendError> {
+        match (self.is_online(), inbox.is_complete()) {
+            (false, _) => Err(SendError::Offline),
+            (true, true) => Err(SendError::Busy),
+            (true, false) => self.send(write),
+        }
+    }
+
     fn is_online(&self) -> bool {
         self.session.phase == Phase::Online
     }

@@ -46,16 +46,17 @@ impl<A: Application, F: Framing> Core<'_, A, F> {
 
         let mut draft = self.outbox.draft();
         Envelope::reply(&mut draft, request.header).open_result();
+        let mut offer = later.offer().filter(|_| address.is_some());
         let mut call = Call::new::<F>(draft, request.header, param, &mut self.changes);
         (call.uptime, call.rx_capacity) = (self.clock.uptime_seconds, request.rx_capacity);
-        call.offered = later.free_ticket().filter(|_| address.is_some());
+        call.offer = offer.as_mut();
         tree::dispatch(&mut self.app, &mut call)?;
-        if let (Some(ticket), Some(address)) = (call.deferred(), address) {
-            later.insert(ticket, address);
+        let length = call.finish();
+        if let (Some(offer), Some(address)) = (offer.filter(|offer| offer.is_taken), address) {
+            later.insert(offer, address);
             let _ = self.send(|out| Envelope::reply(out, request.header).delay(0.0));
             return Ok(());
         }
-        let length = call.finish();
         let queued = self.outbox.commit(length);
         self.note(queued).map_err(|_| Error::RESULT_TOO_LARGE)
     }

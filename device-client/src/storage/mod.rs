@@ -2,11 +2,18 @@
 
 #[cfg(feature = "nor-flash")]
 mod nor;
+#[cfg(feature = "settings")]
+mod settings;
 
 #[cfg(feature = "nor-flash")]
 pub use nor::NorFile;
+#[cfg(feature = "settings")]
+pub use settings::Settings;
 
 use crate::Error;
+
+#[cfg(any(feature = "nor-flash", feature = "settings"))]
+const FLASH_FAILED: Error = Error::failed("the flash reported an error");
 
 /// What can be done to a file, which decides the methods of its node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -2,13 +2,11 @@ use core::ops::Range;
 
 use embedded_storage::nor_flash::NorFlash;
 
-use super::{FileKind, Storage};
+use super::{FLASH_FAILED, FileKind, Storage};
 use crate::Error;
 
-const ERASED: u8 = 0xff;
 /// Partial words pass through a buffer of this size.
 const WORD_LIMIT: usize = 64;
-const FLASH_FAILED: Error = Error::failed("the flash reported an error");
 
 /// A region of NOR flash as a file of fixed size, such as the slot for a firmware update.
 ///
@@ -19,6 +17,8 @@ pub struct NorFile<F> {
     flash: F,
     region: Range<u32>,
     written: u32,
+    /// What the last erase left. That is `0x00` on some chips, such as the STM32L0 and L1.
+    erased: u8,
 }
 
 impl<F: NorFlash> NorFile<F> {
@@ -33,7 +33,7 @@ impl<F: NorFlash> NorFile<F> {
             && aligned(region.end)
             && !region.is_empty()
             && region.end as usize <= flash.capacity();
-        valid.then_some(Self { flash, region, written: 0 })
+        valid.then_some(Self { flash, region, written: 0, erased: 0xff })
     }
 
     /// Where the latest write ended: after a transfer, the length of what was sent.
@@ -56,16 +56,19 @@ impl<F: NorFlash> NorFile<F> {
         let address = self.address(offset, data.len())?;
         if (address as usize).is_multiple_of(F::ERASE_SIZE) {
             self.flash.erase(address, address + F::ERASE_SIZE as u32).map_err(|_| FLASH_FAILED)?;
+            let mut first = [0];
+            self.read(offset, &mut first)?;
+            [self.erased] = first;
         }
         for (at, wanted) in (offset..).step_by(WORD_LIMIT).zip(data.chunks(WORD_LIMIT)) {
-            let mut buffer = [ERASED; WORD_LIMIT];
+            let mut buffer = [0; WORD_LIMIT];
             let words = buffer.get_mut(..wanted.len().next_multiple_of(F::WRITE_SIZE)).unwrap_or_default();
             self.read(at, words)?;
             // Many chips allow one write for each erase, and a repeated request needs none.
             if words.starts_with(wanted) {
                 continue;
             }
-            if words.iter().any(|&byte| byte != ERASED) {
+            if words.iter().any(|&byte| byte != self.erased) {
                 return Err(Error::failed("not erased: write in order from the start of an erase block"));
             }
             words.iter_mut().zip(wanted).for_each(|(slot, byte)| *slot = *byte);

@@ -22,13 +22,13 @@ impl<A: Application> Node<A> for App {
         METHODS
     }
 
-    fn call(&self, method: usize, _: &mut A, call: &mut Call<'_>) -> Result<(), Error> {
+    fn call(&self, method: usize, app: &mut A, call: &mut Call<'_>) -> Result<(), Error> {
         let out = call.writer();
         match method {
             0 => out.small_int(SHV_VERSION.0),
             1 => out.small_int(SHV_VERSION.1),
-            2 => out.str(A::NAME),
-            3 => out.str(A::VERSION),
+            2 => out.str(app.shv_identity().0),
+            3 => out.str(app.shv_identity().1),
             _ => out,
         };
         Ok(())

@@ -1,21 +1,30 @@
 use shvhub_protocol::Header;
 
 use super::Changes;
+use super::discovery::Search;
 use crate::chainpack::{Decode, Encode, Raw, SliceSink, Writer};
 use crate::link::Draft;
 use crate::{Access, Error, ErrorCode, Framing, Ticket};
 
+/// A free slot for a late reply.
+pub(crate) struct Offer {
+    pub(crate) ticket: Ticket,
+    pub(crate) is_taken: bool,
+    /// The properties to signal once the reply has been given.
+    pub(crate) changes: &'static [&'static str],
+}
+
 /// One call to a [`Node`](crate::Node): its parameter, its caller, and the place for its result.
 pub struct Call<'c> {
-    out: Draft<'c>,
-    result_start: usize,
-    param: Raw<'c>,
+    pub(super) out: Draft<'c>,
+    pub(super) result_start: usize,
+    pub(super) param: Raw<'c>,
+    pub(super) search: Search,
     changes: &'c mut Changes,
-    deferred: bool,
     escapes: bool,
     pub(super) header: &'c Header<'c>,
     pub(super) mark: fn(&mut Changes, &str) -> bool,
-    pub(crate) offered: Option<Ticket>,
+    pub(crate) offer: Option<&'c mut Offer>,
     pub(crate) uptime: u32,
     pub(crate) rx_capacity: usize,
 }
@@ -33,11 +42,11 @@ impl<'c> Call<'c> {
             out,
             param,
             changes,
-            deferred: false,
+            search: Search::default(),
             escapes: F::IS_LINE,
             header,
             mark: |_, _| false,
-            offered: None,
+            offer: None,
             uptime: 0,
             rx_capacity: 0,
         }
@@ -78,12 +87,17 @@ impl<'c> Call<'c> {
     /// Leaves the answer to [`Device::reply`](crate::Device::reply), provided that the node now
     /// returns `Ok`. Fails with TryAgainLater when no slot is free.
     pub fn defer(&mut self) -> Result<Ticket, Error> {
-        self.deferred = true;
-        self.offered.ok_or(Error::new(ErrorCode::TRY_AGAIN_LATER, "no slot for a late reply"))
+        let offer = self.offer.as_mut().ok_or(Error::new(ErrorCode::TRY_AGAIN_LATER, "no slot for a late reply"))?;
+        offer.is_taken = true;
+        Ok(offer.ticket)
     }
 
-    pub(crate) fn deferred(&self) -> Option<Ticket> {
-        self.offered.filter(|_| self.deferred)
+    /// Signals these properties once the work is done: now, or after a late reply.
+    pub(super) fn changed_when_done(&mut self, paths: &'static [&'static str]) {
+        match &mut self.offer {
+            Some(offer) if offer.is_taken => offer.changes = paths,
+            _ => paths.iter().for_each(|path| _ = self.changed(path)),
+        }
     }
 
     /// The longest Blob that is sure to fit as the result, whatever its bytes.

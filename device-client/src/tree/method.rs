@@ -1,8 +1,10 @@
-use super::{Call, Node, Typed};
+use super::{Borrowable, Call, Node};
 use crate::chainpack::{Decode, Encode};
-use crate::{Access, Error, MethodInfo, Ticket};
+use crate::meaning::checked;
+use crate::{Access, Error, MethodInfo, Ticket, Typed};
 
 type Now<A, P, R> = fn(&mut A, P) -> Result<R, Error>;
+type Borrowing<A, P, R> = fn(&mut A, &P) -> Result<R, Error>;
 type Later<A, P> = fn(&mut A, P, Ticket) -> Result<(), Error>;
 type Untyped<A> = fn(&mut A, &mut Call<'_>) -> Result<(), Error>;
 
@@ -24,8 +26,21 @@ impl<A, P: for<'r> Decode<'r> + Typed, R: Encode + Typed> Method<A, Now<A, P, R>
             path,
             MethodInfo::new(name, P::DESCRIPTION, R::DESCRIPTION, access),
             handler,
-            |handler, app, call| call.reply(&handler(app, call.param()?)?),
+            |handler, app, call| call.reply(&handler(app, checked(call.param()?)?)?),
         )
+    }
+}
+
+impl<A, P: Borrowable + ?Sized, R: Encode + Typed> Method<A, Borrowing<A, P, R>> {
+    /// Like [`new`](Method::new), for a handler that borrows a `&str` or a `&[u8]` from the request.
+    pub const fn borrowing(
+        path: &'static str,
+        name: &'static str,
+        access: Access,
+        handler: Borrowing<A, P, R>,
+    ) -> Self {
+        let info = MethodInfo::new(name, P::DESCRIPTION, R::DESCRIPTION, access);
+        Self::build(path, info, handler, |handler, app, call| call.reply(&handler(app, P::borrow(call.param()?)?)?))
     }
 }
 
@@ -34,7 +49,7 @@ impl<A, P: for<'r> Decode<'r> + Typed> Method<A, Later<A, P>> {
     /// The device needs [`with_late_replies`](crate::Device::with_late_replies).
     pub const fn later(path: &'static str, name: &'static str, access: Access, handler: Later<A, P>) -> Self {
         let info = MethodInfo::new(name, P::DESCRIPTION, "?", access).with_flags(MethodInfo::LONG_EXECUTION);
-        Self::build(path, info, handler, |handler, app, call| handler(app, call.param()?, call.defer()?))
+        Self::build(path, info, handler, |handler, app, call| handler(app, checked(call.param()?)?, call.defer()?))
     }
 }
 
@@ -56,7 +71,9 @@ impl<A, H> Method<A, H> {
         Self { path, info, changes: &[], handler, run }
     }
 
-    /// Has the properties at these paths signal `chng` after each call that succeeds.
+    /// Has the properties at these paths signal `chng` after each call that succeeds. For a method
+    /// that answers [later](Method::later), that is when its reply is given. The paths are those of
+    /// entries of the device's tree; a [`Tracked`](crate::Tracked) value signals by itself.
     #[must_use]
     pub const fn changes(mut self, paths: &'static [&'static str]) -> Self {
         self.changes = paths;
@@ -89,9 +106,7 @@ impl<A, H> Node<A> for Method<A, H> {
 
     fn call(&self, _: usize, app: &mut A, call: &mut Call<'_>) -> Result<(), Error> {
         (self.run)(&self.handler, app, call)?;
-        for path in self.changes {
-            call.changed(path);
-        }
+        call.changed_when_done(self.changes);
         Ok(())
     }
 }

@@ -1,6 +1,7 @@
 //! The node tree: how it is declared, and how a request finds its method.
 
 mod app;
+mod borrowed;
 mod call;
 mod changes;
 mod device_info;
@@ -8,15 +9,19 @@ mod discovery;
 mod file;
 mod method;
 mod property;
-mod typed;
 
+pub use borrowed::{Borrowable, BorrowedProperty};
 pub use call::Call;
+pub(crate) use call::Offer;
 pub(crate) use changes::Changes;
 pub use device_info::{Alert, Alerts, DeviceInfo};
+pub use discovery::below;
 pub use file::File;
 pub use method::Method;
 pub use property::Property;
-pub use typed::Typed;
+pub(crate) use property::property_methods;
+
+use crate::group::Branch;
 
 use crate::{Access, Application, Error, ErrorCode, MethodInfo};
 
@@ -24,8 +29,8 @@ use crate::{Access, Application, Error, ErrorCode, MethodInfo};
 /// them exist by themselves. Entries may share a path, which then has the methods of them all.
 pub type Tree<A> = &'static [&'static dyn Node<A>];
 
-/// Some methods at one path. [`Property`], [`Method`], [`File`], [`DeviceInfo`] and [`Alerts`] are
-/// nodes; implement this for anything that they do not cover.
+/// Some methods at one path. [`Property`], [`Method`], [`File`], [`Mount`](crate::Mount), [`DeviceInfo`]
+/// and [`Alerts`] are nodes; implement this for anything that they do not cover.
 pub trait Node<A> {
     /// Empty for the device's root.
     fn path(&self) -> &str;
@@ -36,18 +41,11 @@ pub trait Node<A> {
 
     /// Runs the method with this index. The caller's access has been checked.
     fn call(&self, method: usize, app: &mut A, call: &mut Call<'_>) -> Result<(), Error>;
-}
 
-/// The nodes by number, `.app` first.
-fn node<A: Application>(index: usize) -> Option<&'static dyn Node<A>> {
-    match index.checked_sub(1) {
-        None => Some(&app::App),
-        Some(index) => A::TREE.get(index).copied(),
+    #[doc(hidden)]
+    fn branch(&self) -> Option<&dyn Branch<A>> {
+        None
     }
-}
-
-fn nodes<A: Application>() -> impl Iterator<Item = &'static dyn Node<A>> {
-    (0..).map_while(node::<A>)
 }
 
 /// The entry of [`Application::TREE`] with this index and its getter, if that has a signal.
@@ -57,24 +55,28 @@ pub(crate) fn signalling<A: Application>(index: usize) -> Option<(&'static dyn N
 }
 
 pub(crate) fn dispatch<A: Application>(app: &mut A, call: &mut Call<'_>) -> Result<(), Error> {
-    let (path, name) = (call.header.path, call.header.method.unwrap_or_default());
     if call.access() < Access::BROWSE {
         return Err(Error::NOT_FOUND);
     }
-    if name == b"ls" || name == b"dir" {
-        return discovery::answer::<A>(path, name == b"ls", call);
-    }
-    for node in nodes::<A>().filter(|node| node.path().as_bytes() == path) {
-        for (index, method) in node.methods().iter().enumerate() {
-            if method.name.as_bytes() != name || method.access > call.access() {
-                continue;
-            }
-            if method.flags & MethodInfo::USER_ID_REQUIRED != 0 && call.header.user_id.is_none() {
-                return Err(Error::new(ErrorCode::USER_ID_REQUIRED, ""));
-            }
-            call.mark = Changes::mark::<A>;
-            return node.call(index, app, call);
+    call.mark = Changes::mark::<A>;
+    call.begin_search();
+    for index in 0..=A::TREE.len() {
+        let node = A::TREE.get(index.wrapping_sub(1)).copied().unwrap_or(&app::App);
+        if let Some(outcome) = route(node, call.header.path, app, call) {
+            return outcome;
         }
     }
-    Err(Error::NOT_FOUND)
+    call.end_search()
+}
+
+/// Lets one node serve a call to `path`, or add to `ls` or `dir`. `None` lets the next node try.
+pub fn route<A>(node: &dyn Node<A>, path: &[u8], app: &mut A, call: &mut Call<'_>) -> Option<Result<(), Error>> {
+    let (own, methods) = (node.path().as_bytes(), node.methods());
+    let Some(index) = call.offer(own, path, methods) else {
+        return node.branch()?.serve(below(path, own)?, app, call);
+    };
+    if methods.get(index)?.flags & MethodInfo::USER_ID_REQUIRED != 0 && call.header.user_id.is_none() {
+        return Some(Err(Error::new(ErrorCode::USER_ID_REQUIRED, "")));
+    }
+    Some(node.call(index, app, call))
 }

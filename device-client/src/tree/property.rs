@@ -1,9 +1,17 @@
-use super::{Call, Node, Typed};
+use super::{Call, Node};
 use crate::chainpack::{Decode, Encode, Raw};
-use crate::{Access, Error, MethodInfo};
+use crate::meaning::checked;
+use crate::{Access, Error, MethodInfo, Typed};
 
 type Setter<A, T> = fn(&mut A, T) -> Result<(), Error>;
-type Decoder<T> = fn(Raw<'_>) -> Result<T, crate::chainpack::Error>;
+type Decoder<T> = fn(Raw<'_>) -> Result<T, Error>;
+
+/// `get` and `set`.
+pub(crate) const fn property_methods(description: &'static str) -> [MethodInfo; 2] {
+    let getter = MethodInfo::new("get", "!get", description, Access::READ);
+    let setter = MethodInfo::new("set", description, "", Access::WRITE);
+    [getter.with_flags(MethodInfo::GETTER).with_signal("chng"), setter]
+}
 
 /// A value with `get` and `chng`, and optionally `set` (SHV "Property nodes").
 pub struct Property<A, T> {
@@ -16,9 +24,7 @@ pub struct Property<A, T> {
 impl<A, T: Encode + Typed> Property<A, T> {
     /// A property that callers with Read access can get.
     pub const fn new(path: &'static str, get: fn(&A) -> T) -> Self {
-        let getter = MethodInfo::new("get", "!get", T::DESCRIPTION, Access::READ);
-        let setter = MethodInfo::new("set", T::DESCRIPTION, "", Access::WRITE);
-        Self { path, methods: [getter.with_flags(MethodInfo::GETTER).with_signal("chng"), setter], get, set: None }
+        Self { path, methods: property_methods(T::DESCRIPTION), get, set: None }
     }
 
     /// Lets callers with Write access set it. Each `set` that succeeds is followed by `chng`.
@@ -27,7 +33,7 @@ impl<A, T: Encode + Typed> Property<A, T> {
     where
         T: for<'r> Decode<'r>,
     {
-        self.set = Some((|raw| raw.decode(), set));
+        self.set = Some((|raw| checked(raw), set));
         self
     }
 

@@ -119,24 +119,38 @@ pub(crate) fn request_id(message: &str) -> i64 {
     message.parse::<Value>().unwrap().meta().unwrap()[&MetaKey::Int(8)].as_int().unwrap()
 }
 
-pub(crate) struct Bench {
-    pub(crate) device: Device<'static, Rig, Serial, 2, 1, 2>,
+pub(crate) struct Bench<A = Rig> {
+    pub(crate) device: Device<'static, A, Serial, 2, 1, 2>,
     pub(crate) now: u32,
 }
 
 impl Bench {
-    /// The clock starts just before it wraps, so every test crosses that.
     pub(crate) fn new(login: Login<'static>) -> Self {
-        let device =
-            Device::serial(Rig::default(), Box::leak(Box::new(login)), vec![0; 256].leak(), vec![0; 512].leak());
-        Self { device: device.with_calls().with_late_replies().with_subscriptions(), now: u32::MAX - 700 }
+        Self::of(Rig::default(), login)
     }
 
     pub(crate) fn online() -> Self {
-        let mut bench = Self::new(LOGIN);
+        let mut bench = Self::online_with(Rig::default());
+        bench.events();
+        bench
+    }
+
+    pub(crate) fn events(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.device.app_mut().events)
+    }
+}
+
+impl<A: Application> Bench<A> {
+    /// The clock starts just before it wraps, so every test crosses that.
+    pub(crate) fn of(app: A, login: Login<'static>) -> Self {
+        let device = Device::serial(app, Box::leak(Box::new(login)), vec![0; 256].leak(), vec![0; 512].leak());
+        Self { device: device.with_calls().with_late_replies().with_subscriptions(), now: u32::MAX - 700 }
+    }
+
+    pub(crate) fn online_with(app: A) -> Self {
+        let mut bench = Self::of(app, LOGIN);
         let greeting = bench.run();
         bench.accept_login(&greeting);
-        bench.events();
         bench
     }
 
@@ -214,7 +228,21 @@ impl Bench {
         }
     }
 
-    pub(crate) fn events(&mut self) -> Vec<String> {
-        std::mem::take(&mut self.device.app_mut().events)
+    /// The message of the error that a call gets.
+    pub(crate) fn refusal(&mut self, target: &str, param: &str) -> String {
+        let (path, method) = target.split_once(':').unwrap();
+        let sent = self.tell(&format!(r#"<8:5,9:"{path}",10:"{method}">i{{1:{param}}}"#));
+        let response: Value = sent[0].parse().unwrap();
+        response.int_field(3).and_then(|error| error.int_field(2)?.as_str()).expect(&sent[0]).into()
     }
+}
+
+/// Each signal as `PATH VALUE`.
+pub(crate) fn signals(sent: &[String]) -> Vec<String> {
+    let describe = |message: &String| {
+        let message: Value = message.parse().unwrap();
+        let path = message.meta()?.get(&MetaKey::Int(9))?.as_str()?;
+        Some(format!("{path} {}", message.int_field(1)?))
+    };
+    sent.iter().filter_map(describe).collect()
 }

@@ -10,11 +10,12 @@ use crate::bench::Bench;
 pub(crate) struct StrictFlash {
     bytes: Vec<u8>,
     programmed: Vec<bool>,
+    erased: u8,
 }
 
 impl Default for StrictFlash {
     fn default() -> Self {
-        Self { bytes: vec![0x55; 1280], programmed: vec![true; 1280] }
+        Self { bytes: vec![0x55; 1280], programmed: vec![true; 1280], erased: 0xff }
     }
 }
 
@@ -42,7 +43,7 @@ impl NorFlash for StrictFlash {
 
     fn erase(&mut self, from: u32, to: u32) -> Result<(), Self::Error> {
         nor_flash::check_erase(self, from, to)?;
-        self.bytes[from as usize..to as usize].fill(0xff);
+        self.bytes[from as usize..to as usize].fill(self.erased);
         self.programmed[from as usize..to as usize].fill(false);
         Ok(())
     }
@@ -116,4 +117,18 @@ fn flash_refuses_what_would_damage_it() {
     assert_eq!(bench.call("firmware:truncate", "0"), "error 2");
     assert!(NorFile::new(StrictFlash::default(), 8..264).is_none());
     assert!(NorFile::new(StrictFlash::default(), 0..2048).is_none());
+}
+
+#[test]
+fn flash_that_erases_to_zero_takes_a_file_and_still_guards_it() {
+    use shvhub_device::Storage;
+    let mut file = NorFile::new(StrictFlash { erased: 0, ..StrictFlash::default() }, 256..1024).unwrap();
+    let content: Vec<u8> = (0..=255).rev().cycle().take(596).collect();
+    for (index, part) in content.chunks(40).enumerate() {
+        file.write(40 * index as u32, part).unwrap();
+    }
+    let mut stored = vec![1; 600];
+    file.read(0, &mut stored).unwrap();
+    assert_eq!(stored, [content, vec![0; 4]].concat());
+    assert!(file.write(520, &[1; 8]).is_err());
 }

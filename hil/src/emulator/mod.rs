@@ -89,6 +89,13 @@ impl Emulator {
         self.uart.lost_bytes()
     }
 
+    /// Presses the reset button. Flash keeps what the firmware has written.
+    pub fn reset(&self) -> Result<()> {
+        let mut monitor = Endpoint::unix(&self.folder.path().join("monitor"))?;
+        monitor.write_all(b"system_reset\nmemsave 0 4 reset\n")?;
+        wait_for("QEMU's reset", || std::fs::remove_file(self.folder.path().join("reset")).ok())
+    }
+
     /// How deep the stack of a Cortex-M has been since its last reset, by the paint that is gone.
     pub fn peak_stack(&self, firmware: &Firmware) -> Result<u64> {
         let bottom = firmware.address("_stack_end")?;

@@ -5,6 +5,8 @@
 mod enrolment;
 #[cfg(any(test, target_os = "none"))]
 mod small_sha1;
+#[cfg(all(feature = "enrol", any(test, target_os = "none")))]
+mod small_sha256;
 
 #[cfg(feature = "enrol")]
 pub use self::enrolment::{ENROLMENT_ID_LENGTH, ENROLMENT_PROOF_LENGTH, enrolment_proof};

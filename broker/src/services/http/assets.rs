@@ -8,6 +8,7 @@ macro_rules! embedded {
 
 const FILES: &[(&str, &str)] = embedded![
     "access.js",
+    "controls.js",
     "devices.js",
     "dom.js",
     "icon.svg",
@@ -15,6 +16,7 @@ const FILES: &[(&str, &str)] = embedded![
     "main.js",
     "node.js",
     "plot.js",
+    "property.js",
     "rpc.js",
     "style.css",
     "table.js",

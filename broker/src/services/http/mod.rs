@@ -5,6 +5,7 @@ mod assets;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzz;
 mod json;
+mod meaning;
 mod metrics;
 mod offload;
 mod sign_in;

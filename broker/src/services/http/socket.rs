@@ -9,8 +9,9 @@ use shvhub_protocol::{Body, ErrorCode, Message};
 use tokio::sync::Mutex;
 
 use super::json::{self, Failure};
-use super::offload;
+
 use super::web::{LARGEST_CALL, PATIENCE};
+use super::{meaning, offload};
 use crate::client::{self, Call, Client, Receiver, Sender, Tab};
 use crate::server::{self, Stream};
 use crate::url::Framing;
@@ -49,22 +50,35 @@ pub(super) async fn bridge(upgrade: OnUpgrade, client: Client) -> io::Result<()>
     }
 }
 
-fn parse_request(text: &[u8]) -> io::Result<(i64, Result<Call, String>)> {
+enum Request {
+    Call(i64, Call),
+    /// It needs no device, and this is the answer.
+    Answered(Json),
+}
+
+fn parse_request(text: &[u8]) -> io::Result<Request> {
     let request: Json = serde_json::from_slice(text)?;
     let id = request["id"].as_i64().ok_or(io::ErrorKind::InvalidData)?;
-    Ok((id, json::parse_call(request)))
+    let outcome = match request["type"].as_str() {
+        Some(description) => meaning::answer(description, &request),
+        None => match json::parse_call(request) {
+            Ok(call) => return Ok(Request::Call(id, call)),
+            Err(problem) => Err(problem),
+        },
+    };
+    let mut answer = match outcome {
+        Ok(result) => serde_json::json!({ "result": result }),
+        Err(problem) => Failure::new(ErrorCode::INVALID_PARAM, problem).to_json(),
+    };
+    answer["id"] = id.into();
+    Ok(Request::Answered(answer))
 }
 
 async fn pass_calls(mut from_browser: Receiver, senders: &Senders) -> io::Result<()> {
     loop {
-        let (id, call) = offload::convert(from_browser.receive().await?, parse_request).await?;
-        match call {
-            Ok(call) => senders.send(&senders.to_router, call.into_payload(id)).await?,
-            Err(problem) => {
-                let mut answer = Failure::new(ErrorCode::INVALID_PARAM, problem).to_json();
-                answer["id"] = id.into();
-                senders.send(&senders.to_browser, answer.to_string().into()).await?;
-            }
+        match offload::convert(from_browser.receive().await?, parse_request).await? {
+            Request::Call(id, call) => senders.send(&senders.to_router, call.into_payload(id)).await?,
+            Request::Answered(answer) => senders.send(&senders.to_browser, answer.to_string().into()).await?,
         }
     }
 }

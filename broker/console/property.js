@@ -1,0 +1,158 @@
+// The methods of a node, and the value of a property with the control that sets it.
+
+import { parameterControl } from "./controls.js";
+import { alertBox, attempt, code, fill, form, h } from "./dom.js";
+
+/**
+ * @typedef {import("./rpc.js").Connection} Connection
+ * @typedef {import("./rpc.js").Reply} Reply
+ * @typedef {{name: string, flags: number, param: string, result: string, signals: string[]}} Method
+ */
+
+const LARGE_RESULT = 8;
+const MOST_METHODS = 500;
+
+/**
+ * Brokers differ on whether a description has numbers or names for keys.
+ * @type {(entry: any) => Method}
+ */
+function readMethod(entry) {
+  const [name, flags, param, result, , signals] = ["name", "flags", "param", "result", "access", "signals"].map(
+    (key, index) => entry?.[index + 1] ?? entry?.[key] ?? "",
+  );
+  const text = (/** @type {unknown} */ value) => (typeof value === "string" ? value : "");
+  return {
+    name: text(name),
+    flags: Number(flags),
+    param: text(param),
+    result: text(result),
+    signals: Object.keys(signals),
+  };
+}
+
+/**
+ * All but `ls` and `dir`.
+ * @type {(connection: Connection, path: string) => Promise<Method[]>}
+ */
+export async function methodsOf(connection, path) {
+  const { result } = await connection.call(path, "dir");
+  const methods = (Array.isArray(result) ? result.slice(0, MOST_METHODS) : []).map(readMethod);
+  return methods.filter(({ name }) => name !== "dir" && name !== "ls");
+}
+
+/**
+ * A value for people. One that is too large to ask about stays CPON.
+ * @type {(connection: Connection, type: string, cpon: string) => Promise<{text: string, editable?: unknown}>}
+ */
+export async function meaningOf(connection, type, cpon) {
+  return cpon.length > 20000 ? { text: cpon } : connection.askAbout(type, { show: cpon }).catch(() => ({ text: cpon }));
+}
+
+/** @type {(connection: Connection, path: string, method: Method) => Promise<HTMLElement>} */
+export async function methodRow(connection, path, { name, param, result }) {
+  const control = await parameterControl(connection, param === "!get" ? "" : param, `Parameter of ${name}`);
+  const [answer, problem] = [h("output", { className: "answer" }), alertBox()];
+  const call = () => {
+    fill(answer);
+    attempt(problem, async () => {
+      const { cpon } = await connection.call(path, name, await control.argument());
+      fill(answer, (await meaningOf(connection, result, cpon)).text);
+    });
+  };
+  const button = h("button", { ariaLabel: `Call ${name}` }, "Call");
+  const row = form("inline", call, h("span", { className: "method" }, code(name)), control.element, button);
+  return h("li", {}, row, answer, problem);
+}
+
+export class Property {
+  value = h("output", { className: "value", ariaLive: "off" });
+  /** Empty unless it can be set. */
+  editor = h("div", { className: "editor" });
+  problem = alertBox();
+  #connection;
+  /** @type {import("./controls.js").Control | undefined} */
+  #control;
+  /** @type {Reply | undefined} */
+  #newest;
+  #isAsking = false;
+  /** What somebody is typing is not overwritten. */
+  #isEdited = false;
+
+  /**
+   * `undefined` if the methods are not those of a property that is quick to read.
+   * @type {(connection: Connection, path: string, methods: Method[], label: string) => Promise<Property | undefined>}
+   */
+  static async of(connection, path, methods, label) {
+    const [getter, setter] = ["get", "set"].map((name) => methods.find((method) => method.name === name));
+    if (!getter || getter.flags & LARGE_RESULT) return undefined;
+    const property = new Property(connection, path, getter);
+    if (setter) await property.#addEditor(setter, label);
+    return property;
+  }
+
+  /**
+   * @param {Connection} connection
+   * @param {string} path
+   * @param {Method} getter
+   */
+  constructor(connection, path, getter) {
+    this.#connection = connection;
+    this.path = path;
+    this.getter = getter;
+  }
+
+  /** @type {(setter: Method, label: string) => Promise<void>} */
+  async #addEditor(setter, label) {
+    const control = await parameterControl(this.#connection, setter.param || "?", label);
+    const refusal = alertBox();
+    const set = async () => {
+      await attempt(refusal, async () => this.#connection.call(this.path, "set", await control.argument()));
+      // After a refusal, a switch goes back, and typed text stays to be corrected.
+      this.#isEdited = Boolean(refusal.textContent) && !control.isInstant;
+      await this.read();
+    };
+    const button = !control.isInstant && h("button", { className: "primary", ariaLabel: `Set ${this.path}` }, "Set");
+    const element = form("inline", set, control.element, button);
+    element.oninput = () => {
+      this.#isEdited = true;
+    };
+    if (control.isInstant) element.onchange = set;
+    this.#control = control;
+    fill(this.editor, element, refusal);
+  }
+
+  /** @returns {Promise<Reply | undefined>} */
+  async read() {
+    /** @type {Reply | undefined} */
+    let reply;
+    await attempt(this.problem, async () => {
+      reply = await this.#connection.call(this.path, "get");
+      await this.show(reply);
+    });
+    this.value.classList.toggle("stale", !reply);
+    return reply;
+  }
+
+  /** @param {import("./rpc.js").Signal} signal */
+  isChangedBy({ path, source, signal }) {
+    return path === this.path && source === "get" && signal.endsWith("chng");
+  }
+
+  /**
+   * Of values that come faster than they can be shown, only the newest is.
+   * @param {Reply} reply
+   */
+  async show(reply) {
+    this.#newest = reply;
+    while (this.#newest && !this.#isAsking) {
+      const { cpon } = this.#newest;
+      this.#newest = undefined;
+      this.#isAsking = true;
+      const { text, editable } = await meaningOf(this.#connection, this.getter.result, cpon);
+      this.#isAsking = false;
+      if (this.value.textContent !== text) fill(this.value, text);
+      this.value.classList.toggle("long", text.length > 40);
+      if (!this.#isEdited && !this.editor.querySelector("input:focus:not(.switch)")) this.#control?.write(editable);
+    }
+  }
+}

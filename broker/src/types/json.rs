@@ -1,0 +1,61 @@
+//! A type as JSON, from which the console makes its controls.
+
+use serde_json::{Value as Json, json};
+
+use super::number::to_double;
+use super::{Field, Limits, Type};
+
+fn whole(limits: Limits<i128>) -> [Option<f64>; 2] {
+    [limits.least, limits.most].map(|limit| limit.map(|limit| limit as f64))
+}
+
+impl Type {
+    pub(crate) fn outline(&self) -> Json {
+        let field = |field: &Field| json!({ "name": field.name, "key": field.key, "type": field.kind.outline() });
+        let (kind, details) = match self {
+            Self::Any => ("any", json!({})),
+            Self::Null => ("null", json!({})),
+            Self::Bool => ("bool", json!({})),
+            Self::DateTime => ("time", json!({})),
+            Self::Int { is_unsigned, limits, unit } => {
+                (if *is_unsigned { "uint" } else { "int" }, json!({ "limits": whole(*limits), "unit": unit }))
+            }
+            Self::Enum(names) => ("enum", json!({ "names": names })),
+            Self::Double { unit } => ("double", json!({ "unit": unit })),
+            Self::Decimal { limits, places, unit } => {
+                let limits = [limits.least, limits.most].map(|limit| limit.map(to_double));
+                ("decimal", json!({ "limits": limits, "places": places, "unit": unit }))
+            }
+            Self::String(length) => ("string", json!({ "limits": whole(*length) })),
+            Self::Blob(length) => ("blob", json!({ "limits": whole(*length) })),
+            Self::List(item, length) => ("list", json!({ "item": item.outline(), "limits": whole(*length) })),
+            Self::IMap(item) => ("imap", json!({ "item": item.outline() })),
+            Self::Map(item) => ("map", json!({ "item": item.outline() })),
+            Self::Record(layout, fields) => {
+                let fields = Vec::from_iter(fields.iter().map(field));
+                ("record", json!({ "layout": format!("{layout:?}"), "fields": fields }))
+            }
+            Self::OneOf(choices) => ("oneOf", json!({ "choices": Vec::from_iter(choices.iter().map(Self::outline)) })),
+        };
+        let mut outline = details;
+        outline["kind"] = kind.into();
+        outline
+    }
+
+    /// The parts of a record by name, as text that [`read`](Self::read) takes back; otherwise the value's own.
+    pub(crate) fn editable(&self, value: &shvhub_chainpack::Value) -> Json {
+        match (self.choice_for(value), value.as_str()) {
+            (Self::Record(layout, fields), _) => {
+                let entry =
+                    |field: &Field| Some((field.name.clone(), field.kind.editable(&field.find(*layout, value)?)));
+                Json::Object(fields.iter().filter_map(entry).collect())
+            }
+            (Self::Any, Some(text)) if *self != Self::Any => text.into(),
+            (Self::Any, _) if *self == Self::Any => value.to_string().into(),
+            (kind, _) => {
+                let shown = kind.show(value);
+                shown.strip_suffix(kind.unit()).unwrap_or(&shown).trim_end().into()
+            }
+        }
+    }
+}
