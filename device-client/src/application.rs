@@ -10,6 +10,10 @@ pub trait Application: Sized + 'static {
     /// Every node but `.app`. Being a constant, it lives in flash.
     const TREE: Tree<Self>;
 
+    /// For the C library: a device without room for subscriptions leaves out the code that hears signals.
+    #[doc(hidden)]
+    const SHV_SIGNALS_NEED_SLOTS: bool = false;
+
     /// Hears what happens on the link.
     fn event(&mut self, event: Event<'_>) {
         let _ = event;

@@ -29,7 +29,7 @@ pub struct Bus<'a> {
     addressed_at: u32,
     /// Getters have just run between a poll and its answer.
     has_topped_up: bool,
-    /// That has made an answer late, so it is not done again on this link.
+    /// That has once made an answer late, so it is not done again.
     has_slow_getters: bool,
     /// For a broker that does not say; 0 if the firmware does not either.
     byte_micros: u16,
@@ -73,6 +73,13 @@ impl<'a> Bus<'a> {
     #[inline(always)] // Built in place: a second copy on the stack would count against small RAM.
     pub fn new<const N: usize>(unique_id: &'a [u8; N], segment: &'a mut [u8]) -> Self {
         const { assert!(N >= 1 && N <= shvhub_protocol::rs485::MAX_UID, "a unique ID is 1 to 16 bytes") };
+        Self::with_any_id(unique_id, segment)
+    }
+
+    /// For the C library, which checks the length of the ID itself.
+    #[doc(hidden)]
+    #[inline(always)] // As for `new`.
+    pub fn with_any_id(unique_id: &'a [u8], segment: &'a mut [u8]) -> Self {
         Self {
             station: Station::new(unique_id, segment),
             polled_at: None,
@@ -141,6 +148,7 @@ impl<'a> Bus<'a> {
         self.station.consume(taken);
     }
 
+    #[inline(never)] // It is used twice, and flash is short.
     fn is_invited(&self, output: &[u8], now: u32) -> bool {
         self.station.accepts_invitation(output, now.wrapping_sub(self.addressed_at))
     }
@@ -220,10 +228,7 @@ impl<'a> Bus<'a> {
         device: &mut Device<'_, A, Block, C, L, S>,
     ) {
         match change {
-            Some(Change::Joined) => {
-                self.has_slow_getters = false;
-                device.link_opened();
-            }
+            Some(Change::Joined) => device.link_opened(),
             Some(Change::Left) => self.station.leave(device.link_closed()),
             Some(Change::Acknowledged(count)) => device.sent(count),
             None => {}

@@ -42,6 +42,7 @@
 //! | both | `Polled`, which lets a polling main loop use an asynchronous port |
 //! | `derive` | `#[derive(Typed)]` for values and `#[derive(Group)]` for subtrees; see [`Typed`] and [`Group`] |
 //! | `settings` | `Settings`, which keeps values in flash |
+//! | `embassy-boot` | `EmbassyBoot`, an [`Updater`] for bootloaders that are built on that crate |
 //! | `enrol` | `Login::enrol`, with the SHA-256 that it needs |
 //! | `nor-flash` | `NorFile`, a [`Storage`] in `embedded-storage` NOR flash |
 //! | `defmt` | log lines about the session, and `Format` for the error types |
@@ -72,6 +73,7 @@ mod outgoing;
 mod session;
 mod storage;
 mod tree;
+mod update;
 
 pub use application::{Application, CallId, Event, Ticket};
 pub use bus::{Answer, Bus};
@@ -97,6 +99,9 @@ pub use storage::NorFile;
 pub use storage::Settings;
 pub use storage::{FileKind, Storage};
 pub use tree::{Alert, Alerts, Borrowable, BorrowedProperty, Call, DeviceInfo, File, Method, Node, Property, Tree};
+#[cfg(feature = "embassy-boot")]
+pub use update::EmbassyBoot;
+pub use update::{Update, UpdateNodes, Updater, Upload};
 
 /// For the derive macros and the C library. None of it is stable.
 #[doc(hidden)]
@@ -105,5 +110,17 @@ pub mod __private {
     pub use crate::meaning::description::{Part, as_text, join, length};
     pub use crate::meaning::number::{Literal, Number, check_length, check_range, leaves_band};
     pub use crate::meaning::{decode_units, expect_imap};
-    pub use crate::tree::{below, route};
+    pub use crate::tree::{DEVICE_METHODS, below, route};
+
+    pub const fn ticket(number: u32) -> crate::Ticket {
+        crate::Ticket(number)
+    }
+
+    pub const fn ticket_number(ticket: crate::Ticket) -> u32 {
+        ticket.0
+    }
+
+    pub const fn call_number(call: crate::CallId) -> u32 {
+        call.0
+    }
 }

@@ -1,8 +1,9 @@
-use shvhub_protocol::login::{self, HexDigest};
+use shvhub_protocol::login;
 
 use crate::link::Draft;
 
-type Prove = fn(secret: &[u8], nonce: &[u8]) -> HexDigest;
+/// Writes what is sent in place of the secret.
+type Prove = fn(&Login<'_>, nonce: &[u8], out: &mut Draft<'_>);
 
 /// Who the device is to the broker, and where it wants to be mounted.
 ///
@@ -13,7 +14,7 @@ pub struct Login<'a> {
     kind: &'static str,
     user: &'a str,
     secret: &'a [u8],
-    /// A pointer, so that firmware with another login type does not link SHA-1.
+    /// A pointer, so that firmware with another login type does not link the hash.
     prove: Option<Prove>,
     device_id: &'a str,
     mount_point: &'a str,
@@ -21,8 +22,6 @@ pub struct Login<'a> {
     /// Zero leaves it to the broker.
     receive_window: u16,
     session: bool,
-    #[cfg(feature = "enrol")]
-    enrols: bool,
 }
 
 const TOKEN: &str = "TOKEN";
@@ -30,13 +29,14 @@ const TOKEN: &str = "TOKEN";
 impl<'a> Login<'a> {
     /// Proves the password without sending it.
     pub const fn sha1(user: &'a str, password: &'a str) -> Self {
-        let prove: Prove = |password, nonce| login::proof(nonce, &login::password_hash(password));
+        let prove: Prove = |own, nonce, out| _ = out.utf8(&login::proof(nonce, &login::password_hash(own.secret)));
         Self::new("SHA1", user, password.as_bytes(), Some(prove))
     }
 
     /// Like [`sha1`](Self::sha1), from the password's SHA-1 in lower-case hexadecimal.
     pub const fn sha1_hashed(user: &'a str, password_hash: &'a [u8; 40]) -> Self {
-        let prove: Prove = |hash, nonce| login::proof(nonce, hash.first_chunk().unwrap_or(&[0; 40]));
+        let prove: Prove =
+            |own, nonce, out| _ = out.utf8(&login::proof(nonce, own.secret.first_chunk().unwrap_or(&[0; 40])));
         Self::new("SHA1", user, password_hash, Some(prove))
     }
 
@@ -55,7 +55,8 @@ impl<'a> Login<'a> {
     /// [`Application::keep_token`](crate::Application::keep_token).
     #[cfg(feature = "enrol")]
     pub const fn enrol(token: &'a str) -> Self {
-        Self { enrols: true, ..Self::token(token).session() }
+        let prove: Prove = |own, _, out| _ = out.utf8(&login::enrolment_proof(own.secret, own.device_id));
+        Self::new(TOKEN, "", token.as_bytes(), Some(prove)).session()
     }
 
     /// For a listener that needs no credentials, or a broker that quarantines unknown devices.
@@ -74,8 +75,6 @@ impl<'a> Login<'a> {
             idle_seconds: 30,
             receive_window: 0,
             session: false,
-            #[cfg(feature = "enrol")]
-            enrols: false,
         }
     }
 
@@ -137,14 +136,10 @@ impl<'a> Login<'a> {
             text_entry(out, "user", self.user);
             out.str(if kind == TOKEN { "token" } else { "password" });
             match prove {
-                Some(prove) => out.utf8(&prove(secret, nonce)),
-                #[cfg(feature = "enrol")]
-                None if self.enrols && kept_token.is_none() => {
-                    out.utf8(&login::enrolment_proof(secret, self.device_id))
-                }
-                None => out.utf8(secret),
+                Some(prove) => prove(self, nonce, out),
+                None => _ = out.utf8(secret),
             }
-            .end();
+            out.end();
         }
         out.str("options").map().str("idleWatchDogTimeOut").int(self.idle_seconds.into());
         if self.receive_window > 0 {

@@ -21,7 +21,8 @@ use crate::PATIENCE;
 pub struct Endpoint(File);
 
 impl Endpoint {
-    pub(crate) fn new(descriptor: impl Into<OwnedFd>) -> io::Result<Self> {
+    /// A socket or a terminal that is open.
+    pub fn new(descriptor: impl Into<OwnedFd>) -> io::Result<Self> {
         let descriptor = descriptor.into();
         rustix::io::ioctl_fionbio(&descriptor, true)?;
         Ok(Self(descriptor.into()))

@@ -24,7 +24,8 @@ impl Process {
         Self::spawn_with_input(command, Stdio::null())
     }
 
-    pub(crate) fn spawn_with_input(command: &mut Command, input: Stdio) -> Result<Self> {
+    /// Like [`spawn`](Self::spawn), with `input` as its descriptor 0.
+    pub fn spawn_with_input(command: &mut Command, input: impl Into<Stdio>) -> Result<Self> {
         let spawned = command.stdin(input).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
         let mut child = spawned.with_context(|| format!("cannot run {}", command.get_program().display()))?;
         let lines = Arc::<Mutex<Vec<String>>>::default();

@@ -39,7 +39,17 @@ fn on_a_port(name: &str, pyshvbroker: Option<PathBuf>) -> Result<String> {
 #[test]
 #[ignore = "needs firmware and QEMU: tests/run firmware"]
 fn the_microbit_passes_every_scenario_within_its_budget() -> Result<()> {
-    let firmware = firmware("microbit")?;
+    passes_every_scenario("microbit", 16 * 1024, 2 * 1024)
+}
+
+#[test]
+#[ignore = "needs firmware and QEMU: tests/run firmware"]
+fn the_microbit_in_c_passes_every_scenario_within_its_budget() -> Result<()> {
+    passes_every_scenario("microbit-c", 20 * 1024, 2560)
+}
+
+fn passes_every_scenario(board: &str, most_flash: u64, most_ram: u64) -> Result<()> {
+    let firmware = firmware(board)?;
     let emulator = Emulator::boot(&firmware)?;
     let mut rig = Rig::new(emulator.uart()?, "board", "board-secret", None)?;
     let mut stack = 0;
@@ -49,9 +59,9 @@ fn the_microbit_passes_every_scenario_within_its_budget() -> Result<()> {
     }
     let (flash, statics) = (firmware.flash_size()?, firmware.static_ram()?);
     let ram = statics + stack + INTERRUPT_ALLOWANCE;
-    println!("microbit: flash {flash}, RAM {ram} (statics {statics}, stack {stack}, interrupt {INTERRUPT_ALLOWANCE})");
-    assert!(stack > 512, "the buffers are on the stack, so the measurement has failed");
-    assert!(flash <= 16 * 1024 && ram <= 2 * 1024);
+    println!("{board}: flash {flash}, RAM {ram} (statics {statics}, stack {stack}, interrupt {INTERRUPT_ALLOWANCE})");
+    assert!(stack > 512, "a login takes more than that, so the measurement has failed");
+    assert!(flash <= most_flash && ram <= most_ram);
     Ok(())
 }
 
@@ -67,6 +77,10 @@ struct FirstBoard {
 
 impl FirstBoard {
     fn start(firmware: &Firmware, options: &str) -> Result<Self> {
+        Self::start_as("emulated", firmware, options)
+    }
+
+    fn start_as(device_id: &str, firmware: &Firmware, options: &str) -> Result<Self> {
         let (emulator, home) = (Emulator::boot(firmware)?, TempDir::new()?);
         let port = VirtualPort::plug(&home.path().join("ttyACM0"))?;
         let cable = Cable::join([emulator.uart()?, port.device_end()?]);
@@ -77,7 +91,9 @@ impl FirstBoard {
 
         let socket = Endpoint::unix(&home.path().join(".local/state/shvhub/admin.sock"))?;
         let mut admin = Peer::new(socket).logged_in("", "", "")?;
-        wait_until("the board", || admin.call(".broker:mounts", "null").unwrap() == r#"["devices/emulated"]"#)?;
+        wait_until("the board", || {
+            admin.call(".broker:mounts", "null").unwrap() == format!(r#"["devices/{device_id}"]"#)
+        })?;
         Ok(Self { admin, broker, _cable: cable, emulator, _port: port, _home: home })
     }
 }
@@ -138,6 +154,23 @@ fn without_pacing_the_emulated_uart_overruns_and_lines_says_so() -> Result<()> {
 #[ignore = "needs firmware and QEMU: tests/run firmware"]
 fn the_microbit_works_with_pyshvbroker() -> Result<()> {
     assert_eq!(on_a_port("microbit", Some(pyshvbroker()?))?.matches("passed").count(), 6);
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs firmware and QEMU: tests/run firmware"]
+fn the_microbit_in_c_works_with_pyshvbroker() -> Result<()> {
+    assert_eq!(on_a_port("microbit-c", Some(pyshvbroker()?))?.matches("passed").count(), 6);
+    Ok(())
+}
+
+#[test]
+#[ignore = "needs firmware and QEMU: tests/run firmware"]
+fn the_project_of_the_c_guide_is_mounted() -> Result<()> {
+    let lamp = Path::new(env!("CARGO_MANIFEST_DIR")).join("../device-client/c/out/lamp/build/lamp.elf");
+    let admin = &mut FirstBoard::start_as("lamp", &Firmware::open(&lamp)?, "")?.admin;
+    assert_eq!(admin.call("devices/lamp/led:set", "true")?, "null");
+    assert!(admin.call("devices/lamp/brightness:set", "101")?.ends_with("must be from 0 to 100 %"));
     Ok(())
 }
 

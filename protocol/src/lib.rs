@@ -30,6 +30,8 @@ mod envelope;
 mod error;
 pub mod framing;
 mod header;
+#[doc(hidden)]
+pub mod image;
 pub mod login;
 #[doc(hidden)]
 pub mod rs485;

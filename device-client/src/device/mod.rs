@@ -128,6 +128,13 @@ impl<'a, A: Application, F: Framing, const C: usize, const L: usize, const S: us
         &mut self.core.app
     }
 
+    /// For the C library, whose one set of functions serves devices with and without slots.
+    #[doc(hidden)]
+    pub fn with_slots<const C2: usize, const L2: usize, const S2: usize>(self) -> Device<'a, A, F, C2, L2, S2> {
+        let Self { inbox, core, .. } = self;
+        Device { inbox, core, calls: Calls::new(), later: Later::new(), subscriptions: Subscriptions::new() }
+    }
+
     /// Whether the device is logged in.
     pub fn is_online(&self) -> bool {
         self.core.is_online()
@@ -264,6 +271,7 @@ impl<'a, A: Application, F: Framing, const C: usize, const L: usize, const S: us
             // A header that is cut short may have had a method further on.
             None => header.method.is_some() || encoded.is_err(),
         };
+        let hears_signals = S > 0 || !A::SHV_SIGNALS_NEED_SLOTS;
         match (header.request_id, body) {
             (Some(_), _) if is_request && self.core.is_online() => {
                 let request = serve::Request { header: &header, body, too_large, rx_capacity: self.inbox.capacity() };
@@ -274,11 +282,15 @@ impl<'a, A: Application, F: Framing, const C: usize, const L: usize, const S: us
                 let next_phase = self.core.on_response(id, body, too_large);
                 if next_phase.is_none() {
                     self.calls.on_response(&mut self.core.app, id, body);
-                    self.subscriptions.on_response(&mut self.core.app, id, body);
+                    if S > 0 {
+                        self.subscriptions.on_response(&mut self.core.app, id, body);
+                    }
                 }
                 return next_phase;
             }
-            (None, Some(Body::Signal(value))) if self.core.is_online() => self.core.on_signal(&header, value),
+            (None, Some(Body::Signal(value))) if hears_signals && self.core.is_online() => {
+                self.core.on_signal(&header, value)
+            }
             _ => {}
         }
         None

@@ -152,7 +152,11 @@ impl<G> Place for FieldOf<'_, G> {
         let Some(mark) = field.deadband.map_or(Some(0), |leaves_band| leaves_band(self.group, last_mark)) else {
             return self.tracked().state.drop_change();
         };
-        if signals.queue(path, field.name, field.methods[0].access, &mut |out| self.show(out)) {
+        let mut write = |out: &mut Draft<'_>| {
+            self.show(out);
+            true
+        };
+        if signals.queue(path, field.name, field.methods[0].access, &mut write) {
             self.tracked().state.note_signal(mark, signals.now());
         }
     }

@@ -34,14 +34,19 @@ pub(crate) struct Outcome {
 
 /// An [`Outbox`] of any framing.
 pub(crate) trait Queue {
-    /// Returns whether there may be room for another message.
-    fn queue(&mut self, write: &mut dyn FnMut(&mut Draft<'_>)) -> Result<bool, SendError>;
+    /// Returns whether there may be room for another message. If `write` returns false, nothing is queued.
+    fn queue(&mut self, write: &mut dyn FnMut(&mut Draft<'_>) -> bool) -> Result<bool, SendError>;
 }
 
 impl<F: crate::Framing> Queue for Outbox<'_, F> {
-    fn queue(&mut self, write: &mut dyn FnMut(&mut Draft<'_>)) -> Result<bool, SendError> {
+    fn queue(&mut self, write: &mut dyn FnMut(&mut Draft<'_>) -> bool) -> Result<bool, SendError> {
+        let mut draft = self.draft();
+        if !write(&mut draft) {
+            return Ok(true);
+        }
+        let length = draft.sink().position();
         // On a line, input is looked at between two signals.
-        self.push(write).map(|()| !F::IS_LINE)
+        self.commit(length).map(|()| !F::IS_LINE)
     }
 }
 
@@ -75,20 +80,21 @@ impl<'s> Signals<'s> {
         due_in == Some(0) && self.index > self.skipped && !self.is_done
     }
 
-    /// Queues `chng`. Returns false if it has to be tried again.
+    /// Queues `chng`, unless `value` says that there is none. Returns false if it has to be tried again.
     pub fn queue(
         &mut self,
         path: &Trail<'_>,
         name: &'static str,
         access: Access,
-        value: &mut dyn FnMut(&mut Draft<'_>),
+        value: &mut dyn FnMut(&mut Draft<'_>) -> bool,
     ) -> bool {
         let queued = self.queue.queue(&mut |out| {
             Envelope::begin(out).suspend();
             let length = path.write(&mut SliceSink::new(&mut []));
             path.write(out.small_int(PATH_KEY).str_header(length).sink());
-            value(Envelope::resume(out).method("chng").source("get").access_level(access).open_param());
+            let has_value = value(Envelope::resume(out).method("chng").source("get").access_level(access).open_param());
             out.end();
+            has_value
         });
         let is_dealt_with = queued != Err(SendError::Busy);
         self.is_done = queued != Ok(true);

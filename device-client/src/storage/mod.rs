@@ -13,7 +13,7 @@ pub use settings::Settings;
 use crate::Error;
 
 #[cfg(any(feature = "nor-flash", feature = "settings"))]
-const FLASH_FAILED: Error = Error::failed("the flash reported an error");
+pub(crate) const FLASH_FAILED: Error = Error::failed("the flash reported an error");
 
 /// What can be done to a file, which decides the methods of its node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,6 +55,12 @@ pub trait Storage {
     fn truncate(&mut self, size: u32) -> Result<(), Error> {
         let _ = size;
         Err(Error::NOT_IMPLEMENTED)
+    }
+
+    /// The kind and the page size, for the C library, where they are no constants.
+    #[doc(hidden)]
+    fn shv_layout(&self) -> (FileKind, u32) {
+        (Self::KIND, Self::PAGE_SIZE)
     }
 }
 

@@ -67,6 +67,16 @@ impl<'c> Call<'c> {
         self.header.user_id?.as_str()
     }
 
+    #[doc(hidden)]
+    pub fn encoded_user_id(&self) -> Raw<'c> {
+        self.header.user_id.unwrap_or_default()
+    }
+
+    #[doc(hidden)]
+    pub fn uptime(&self) -> u32 {
+        self.uptime
+    }
+
     /// Sets the result. Without one it is Null.
     pub fn reply<T: Encode + ?Sized>(&mut self, result: &T) -> Result<(), Error> {
         self.writer().value(result);

@@ -4,6 +4,15 @@ use super::{Call, Node};
 use crate::chainpack::{DateTime, Encode, Sink, Writer};
 use crate::{Access, Error, MethodInfo};
 
+/// Those of `.device`.
+pub const DEVICE_METHODS: &[MethodInfo] = &[
+    MethodInfo::getter("name", "s", Access::BROWSE),
+    MethodInfo::getter("version", "s", Access::BROWSE),
+    MethodInfo::getter("serialNumber", "s|n", Access::BROWSE),
+    MethodInfo::getter("uptime", "u|n", Access::READ),
+    MethodInfo::new("reset", "", "", Access::COMMAND),
+];
+
 /// `.device`: which hardware this is, its uptime, and a way to reset it.
 pub struct DeviceInfo<A> {
     name: &'static str,
@@ -40,14 +49,7 @@ impl<A> Node<A> for DeviceInfo<A> {
     }
 
     fn methods(&self) -> &[MethodInfo] {
-        const METHODS: &[MethodInfo] = &[
-            MethodInfo::getter("name", "s", Access::BROWSE),
-            MethodInfo::getter("version", "s", Access::BROWSE),
-            MethodInfo::getter("serialNumber", "s|n", Access::BROWSE),
-            MethodInfo::getter("uptime", "u|n", Access::READ),
-            MethodInfo::new("reset", "", "", Access::COMMAND),
-        ];
-        METHODS
+        DEVICE_METHODS
     }
 
     fn call(&self, method: usize, app: &mut A, call: &mut Call<'_>) -> Result<(), Error> {

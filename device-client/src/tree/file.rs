@@ -59,7 +59,7 @@ impl<A, S: Storage> Node<A> for File<A, S> {
         let storage = (self.storage)(app);
         let size = storage.size();
         match method {
-            0 => stat::<S>(size, self.path, call),
+            0 => stat(storage.shv_layout(), size, self.path, call),
             1 => call.reply(&i64::from(size)),
             2 => {
                 let (offset, length) = call.param::<Option<(u32, Option<u32>)>>()?.unwrap_or_default();
@@ -80,11 +80,11 @@ impl<A, S: Storage> Node<A> for File<A, S> {
     }
 }
 
-fn stat<S: Storage>(size: u32, path: &str, call: &mut Call<'_>) -> Result<(), Error> {
-    let page = S::PAGE_SIZE.max(1) as usize;
+fn stat((kind, page): (FileKind, u32), size: u32, path: &str, call: &mut Call<'_>) -> Result<(), Error> {
+    let page = page.max(1) as usize;
     let max_write = call.rx_capacity.saturating_sub(WRITE_OVERHEAD + path.len()) / page * page;
     let max_read = call.blob_room();
-    let erase_size = if let FileKind::Flash { erase_size } = S::KIND { Some(erase_size) } else { None };
+    let erase_size = if let FileKind::Flash { erase_size } = kind { Some(erase_size) } else { None };
     let out = call.writer().imap().small_int(0).small_int(erase_size.is_some().into());
     for (key, number) in [(1, size as usize), (2, page), (5, max_write), (6, max_read)] {
         out.small_int(key).int(number as i64);
@@ -109,7 +109,7 @@ fn crc(storage: &mut impl Storage, offset: u32, length: u32) -> Result<u32, Erro
 }
 
 fn write<S: Storage>(storage: &mut S, offset: u32, data: &[u8]) -> Result<(), Error> {
-    let limit = if S::KIND == FileKind::Resizable { u32::MAX } else { storage.size() };
+    let limit = if storage.shv_layout().0 == FileKind::Resizable { u32::MAX } else { storage.size() };
     match u32::try_from(data.len()).ok().and_then(|length| offset.checked_add(length)) {
         Some(end) if end <= limit => storage.write(offset, data),
         _ => Err(Error::invalid_param("past the end of the file")),

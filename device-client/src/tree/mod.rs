@@ -14,7 +14,7 @@ pub use borrowed::{Borrowable, BorrowedProperty};
 pub use call::Call;
 pub(crate) use call::Offer;
 pub(crate) use changes::Changes;
-pub use device_info::{Alert, Alerts, DeviceInfo};
+pub use device_info::{Alert, Alerts, DEVICE_METHODS, DeviceInfo};
 pub use discovery::below;
 pub use file::File;
 pub use method::Method;

@@ -75,7 +75,7 @@ impl Emulator {
         command.args(machine).args(["-nodefaults", "-display", "none", "-monitor", "unix:monitor,server=on,wait=off"]);
         command.args(["-chardev", "socket,id=uart,fd=0", "-serial", "chardev:uart", "-kernel"]);
         command.arg(std::path::absolute(&firmware.path)?).current_dir(folder.path());
-        let qemu = Process::spawn_with_input(&mut command, socket.into())?;
+        let qemu = Process::spawn_with_input(&mut command, socket)?;
         Ok(Self { _qemu: qemu, uart, folder })
     }
 

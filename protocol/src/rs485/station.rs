@@ -265,7 +265,7 @@ impl<'a> Station<'a> {
         let fits = !self.payload.refused && (1..=self.payload.segment.len()).contains(&length);
         if fits && if has_count { count & COUNT == self.taken } else { self.window.accept(header) } {
             self.payload.unread = 0..length;
-            self.taken = self.taken.wrapping_add(1) & COUNT;
+            self.taken = (self.taken + 1) & COUNT;
         }
         Some(Change::Acknowledged(self.window.acknowledge(header)))
     }
@@ -290,12 +290,12 @@ impl<'a> Station<'a> {
                     && uid == self.uid =>
             {
                 self.payload.version = version;
-                self.taken = 0;
+
                 // Without a handle the ID is taken, and the lease is how long to keep quiet.
                 self.has_turn = handle != 0;
                 self.state = if self.has_turn { State::Linked } else { State::Searching };
                 (self.payload.handle, self.send_limit, self.timer) = (handle, segment, self.lease_millis());
-                self.window = Window::default();
+                (self.window, self.taken) = (Window::default(), 0);
                 self.has_turn.then_some(Change::Joined)
             }
             Management::Assign { handle, .. } | Management::Release { handle } if handle == own && own != 0 => {

@@ -4,9 +4,6 @@
 #![no_std]
 
 pub mod board;
-mod flash;
-
-pub use flash::Flash;
 
 use cortex_m::peripheral::SCB;
 use shvhub_device::{Access, Application, Device, DeviceInfo, Framing, Login, Method, Property, Tree};

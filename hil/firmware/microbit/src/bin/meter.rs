@@ -3,7 +3,7 @@
 #![no_std]
 #![no_main]
 
-use microbit::{Flash, board};
+use microbit::board;
 use shvhub_device::{Access, Application, Device, DeviceInfo, Error, Fixed, Group, Login, Method, Mount};
 use shvhub_device::{Settings, Tracked, Tree, Typed};
 
@@ -104,7 +104,7 @@ fn main() -> ! {
     let (mut uart, _) = board::start(board::USB_SERIAL);
     let (mut rx, mut tx) = ([0; 192], [0; 384]);
     let mut device = Device::serial(Meter::default(), &LOGIN, &mut rx, &mut tx);
-    let mut settings: Settings<_> = Settings::new(Flash, Flash::SETTINGS).unwrap();
+    let mut settings: Settings<_> = Settings::new(nrf51_flash::SETTINGS, 0..4096).unwrap();
     settings.load(device.app_mut()).ok();
     let (mut second, mut measured_at) = (0, board::millis());
     loop {

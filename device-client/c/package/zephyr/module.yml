@@ -1,0 +1,3 @@
+name: shv
+build:
+  cmake: zephyr
