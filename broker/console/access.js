@@ -1,6 +1,8 @@
-// Devices that wait for approval, and tokens.
+// Who gets in: devices that wait for approval, and tokens. The view also has users and clients.
 
 import { alertBox, attempt, badge, card, code, duration, field, fill, form, h, input, number } from "./dom.js";
+import { Listing } from "./listing.js";
+import { clientsCard, usersCard } from "./people.js";
 import { Table } from "./table.js";
 
 /**
@@ -13,7 +15,6 @@ import { Table } from "./table.js";
  *   convert?: (text: string) => unknown}} Question
  */
 
-const MOST_SHOWN = 100;
 const HOUR = 3600;
 
 /** @type {Question} */
@@ -92,10 +93,38 @@ function quarantineCard(connection, until) {
     (row) => row.clientId,
     "No device is waiting.",
   );
+  /** @type {Waiting[]} */
+  let beyondDoubt = [];
+  const approveAll = async () => {
+    const devices = beyondDoubt;
+    if (!confirm(`Approve ${devices.length} devices?`)) return;
+    for (const row of devices) await connection.operate(".broker/quarantine", "approve", [row.deviceId, row.clientId]);
+  };
+  const all = h(
+    "button",
+    { hidden: true, onclick: () => attempt(refusal, approveAll).then(refresh) },
+    "Approve all new ones",
+  );
   const refresh = () =>
-    attempt(problem, async () => table.show(await connection.operate(".broker/quarantine", "list")));
+    attempt(problem, async () => {
+      /** @type {Waiting[]} */
+      const rows = await connection.operate(".broker/quarantine", "list");
+      // A device with the ID of another may be an impostor.
+      beyondDoubt = rows.filter(
+        (row) => !row.replacesKnown && rows.every((it) => it === row || it.deviceId !== row.deviceId),
+      );
+      all.hidden = beyondDoubt.length < 2;
+      table.show(rows);
+    });
   connection.every(1000, until, refresh);
-  return card("Waiting for approval", problem, refusal, table.element);
+  const title = h(
+    "div",
+    { className: "title" },
+    h("h2", {}, "Waiting for approval"),
+    h("p", { className: "summary" }),
+    all,
+  );
+  return h("section", { className: "card" }, title, problem, refusal, table.element);
 }
 
 /** @type {(connection: Connection, onCreated: () => void) => HTMLElement} */
@@ -142,7 +171,7 @@ function creationCard(connection, onCreated) {
 /** @type {(connection: Connection, until: AbortSignal) => HTMLElement[]} */
 export function showAccess(connection, until) {
   const [problem, refusal, note] = [alertBox(), alertBox(), h("p", { className: "summary" })];
-  const filter = input({ type: "search", placeholder: "Filter", ariaLabel: "Filter tokens" });
+  const listing = new Listing("token-", "Filter tokens", () => draw());
   const revoke = (/** @type {Token} */ { id }) => {
     if (!confirm(`Revoke the token ${id}? Its sessions end at once.`)) return;
     attempt(refusal, () => connection.operate(".broker/tokens", "revoke", id)).then(refresh);
@@ -151,11 +180,12 @@ export function showAccess(connection, until) {
   const table = new Table(
     [
       { title: "ID", show: (row) => code(row.id) },
-      { title: "Kind", show: (row) => row.kind ?? "–" },
-      { title: "For", show: (row) => row.user ?? (row.roles ? `role ${row.roles.join(", ")}` : "–") },
+      { title: "Kind", sort: "kind", show: (row) => row.kind ?? "–" },
+      { title: "For", sort: "user", show: (row) => row.user ?? (row.roles ? `role ${row.roles.join(", ")}` : "–") },
       { title: "Uses left", show: (row) => (typeof row.usesLeft === "number" ? number(row.usesLeft) : "–") },
       {
         title: "Expires",
+        sort: "expires",
         show: (row) =>
           row.expires ? new Date(row.expires).toLocaleString([], { dateStyle: "medium", timeStyle: "short" }) : "never",
       },
@@ -178,32 +208,28 @@ export function showAccess(connection, until) {
     ],
     (row) => row.id,
     "There is no such token.",
+    listing,
   );
   /** @type {Token[]} */
   let tokens = [];
-  const draw = () => {
-    const matching = tokens.filter(({ id, kind, user, roles }) =>
-      [id, kind, user, roles].join(" ").includes(filter.value),
-    );
-    table.show(matching.slice(0, MOST_SHOWN));
-    fill(note, matching.length > MOST_SHOWN && `the first ${MOST_SHOWN} of ${number(matching.length)}`);
-  };
+  const draw = () => table.show(listing.apply(tokens));
   const refresh = () =>
     attempt(problem, async () => {
       tokens = await connection.operate(".broker/tokens", "list");
       draw();
     });
-  filter.oninput = draw;
   connection.every(10000, until, refresh);
 
-  const title = h("div", { className: "title" }, h("h2", {}, "Tokens"), note, filter);
-  const list = h("section", { className: "card" }, title, problem, refusal, table.element);
+  const title = h("div", { className: "title" }, h("h2", {}, "Tokens"), note, listing.search);
+  const list = h("section", { className: "card" }, title, problem, refusal, table.element, listing.pager);
   const cards = h(
     "div",
     { className: "stack" },
     quarantineCard(connection, until),
+    usersCard(connection, until),
     creationCard(connection, refresh),
     list,
+    clientsCard(connection, until),
   );
   return [h("div", { className: "title" }, h("h1", {}, "Access")), cards];
 }

@@ -1,71 +1,98 @@
-// Who is mounted where. The broker filters and pages, so thousands cost no more than a hundred.
+// The fleet. The broker filters, sorts and pages, so thousands cost no more than a hundred.
 
-import { alertBox, attempt, badge, code, duration, fill, h, input, nodeLink, number } from "./dom.js";
+import { alertBox, attempt, code, fill, h, number } from "./dom.js";
+import { age, alertBadges, deviceLink, listFleet, nameAndLabel, stateBadge } from "./fleet.js";
+import { Listing, PAGE } from "./listing.js";
 import { Table } from "./table.js";
 
-/**
- * @typedef {object} Client
- * @property {number} clientId
- * @property {string} userName
- * @property {string} client
- * @property {string | null} deviceId
- * @property {string | null} mountPoint
- * @property {number} idleTime
- * @property {number} idleTimeMax
- */
+/** @typedef {import("./rpc.js").Connection} Connection */
 
-const PAGE = 100;
+const STATES = /** @type {const} */ (["total", "online", "missing", "flapping", "alerting"]);
 
-/** @param {Client} client */
-function lastHeard({ idleTime, idleTimeMax }) {
-  return badge(idleTime < 1000 ? "now" : `${duration(idleTime)} ago`, idleTime > 0.7 * idleTimeMax ? "warn" : "good");
-}
-
-/** @type {(connection: import("./rpc.js").Connection, until: AbortSignal) => HTMLElement[]} */
-export function showDevices(connection, until) {
-  /** @type {Table<Client>} */
+/** @type {(connection: Connection, until: AbortSignal) => HTMLElement[]} */
+function showFleet(connection, until) {
+  const [problem, listing] = [alertBox(), new Listing("", "Filter", () => refresh())];
+  /** @type {Table<import("./fleet.js").Device>} */
   const table = new Table(
     [
-      {
-        title: "Mounted at",
-        show: (row) => (row.mountPoint ? nodeLink(row.mountPoint) : badge("not mounted", "plain")),
-      },
-      { title: "Device ID", show: (row) => row.deviceId ?? "–" },
-      { title: "User", show: (row) => row.userName },
-      { title: "Line", show: (row) => code(row.client) },
-      { title: "Last heard", show: lastHeard },
-      { title: "Watchdog", isNumber: true, show: (row) => duration(row.idleTimeMax) },
+      { title: "Device", sort: "mountPoint", show: nameAndLabel },
+      { title: "State", sort: "online", show: (row) => h("span", {}, stateBadge(row), row.online && alertBadges(row)) },
+      { title: "For", sort: "since", show: age },
+      { title: "Firmware", sort: "name", show: (row) => row.name ?? "–" },
+      { title: "Version", sort: "version", show: (row) => row.version ?? "–" },
+      { title: "From", sort: "address", isMinor: true, show: (row) => code(row.address) },
+      { title: "Drops", sort: "drops", isNumber: true, isMinor: true, show: (row) => number(row.drops) },
     ],
-    (row) => row.clientId,
-    "Nothing matches.",
+    (row) => row.mountPoint,
+    "No device matches.",
+    listing,
   );
-  const filter = input({ type: "search", placeholder: "Filter by path, ID, user or line", ariaLabel: "Filter" });
-  const [summary, range, problem] = [h("p", { className: "summary" }), h("span"), alertBox()];
-  const [previous, next] = ["Previous", "Next"].map((text) => h("button", {}, text));
-  const pager = h("div", { className: "pager", hidden: true }, range, previous, next);
-  let offset = 0;
-
+  const tabs = STATES.map((state) =>
+    h("button", { onclick: () => listing.set("state", state === "total" ? "" : state) }),
+  );
   const refresh = () =>
     attempt(problem, async () => {
-      const page = await connection.operate(".broker", "findClients", { filter: filter.value, offset, limit: PAGE });
-      if (offset > 0 && offset >= page.matching) return move(-offset);
+      const [filter, state] = [listing.get("filter"), listing.get("state")];
+      const page = await listFleet(connection, {
+        filter,
+        state,
+        ...listing.order,
+        offset: listing.offset,
+        limit: PAGE,
+      });
       table.show(page.rows);
-      fill(summary, `${number(page.mounted)} mounted, ${number(page.total - page.mounted)} not mounted`);
-      fill(range, `${number(offset + 1)}–${number(offset + page.rows.length)} of ${number(page.matching)}`);
-      pager.hidden = page.matching <= PAGE;
-      previous.disabled = offset === 0;
-      next.disabled = offset + PAGE >= page.matching;
+      listing.showPage(page.rows.length, page.matching);
+      STATES.forEach((name, index) => {
+        const text = `${name === "total" ? "All" : name[0].toUpperCase() + name.slice(1)} ${number(page[name])}`;
+        if (tabs[index].textContent !== text) fill(tabs[index], text);
+        tabs[index].ariaPressed = String(name === (state || "total"));
+        tabs[index].classList.toggle("bad", index > 1 && page[name] > 0);
+      });
     });
-  /** @type {(rows: number) => void} */
-  const move = (rows) => {
-    offset += rows;
-    refresh();
-  };
-  filter.oninput = () => move(-offset);
-  previous.onclick = () => move(-PAGE);
-  next.onclick = () => move(PAGE);
   connection.every(1000, until, refresh);
 
-  const title = h("div", { className: "title" }, h("h1", {}, "Devices"), summary, filter);
-  return [title, problem, h("section", { className: "card" }, table.element, pager)];
+  const title = h(
+    "div",
+    { className: "title" },
+    h("h1", {}, "Devices"),
+    h("div", { className: "tabs" }, ...tabs),
+    listing.search,
+  );
+  return [title, problem, h("section", { className: "card" }, table.element, listing.pager)];
 }
+
+/**
+ * For a user who is no operator.
+ * @type {(connection: Connection, until: AbortSignal) => HTMLElement[]}
+ */
+function showOwnDevices(connection, until) {
+  const [problem, listing] = [alertBox(), new Listing("", "Filter", () => refresh())];
+  /** @type {Table<{mountPoint: string, online: boolean}>} */
+  const table = new Table(
+    [
+      { title: "Device", sort: "mountPoint", show: (row) => deviceLink(row.mountPoint) },
+      { title: "State", sort: "online", show: (row) => stateBadge(row) },
+    ],
+    (row) => row.mountPoint,
+    "Your roles give you no device that matches.",
+    listing,
+  );
+  const refresh = () =>
+    attempt(problem, async () => {
+      const own = await connection.operate(".broker/fleet", "own");
+      table.show(listing.apply(Object.entries(own).map(([mountPoint, online]) => ({ mountPoint, online }))));
+    });
+  connection.every(2000, until, refresh);
+  const title = h(
+    "div",
+    { className: "title" },
+    h("h1", {}, "Your devices"),
+    h("p", { className: "summary" }),
+    listing.search,
+  );
+  return [title, problem, h("section", { className: "card" }, table.element, listing.pager)];
+}
+
+/** @type {(connection: Connection, until: AbortSignal) => HTMLElement[]} */
+export const showDevices = (connection, until) =>
+  (connection.isOperator ? showFleet : showOwnDevices)(connection, until);

@@ -33,9 +33,6 @@ export const code = (text) => (text ? h("code", {}, text) : "–");
 /** @type {(path: string) => string} */
 export const nodeUrl = (path) => `/tree?path=${encodeURIComponent(path).replaceAll("%2F", "/")}`;
 
-/** @type {(path: string | null) => Child} */
-export const nodeLink = (path) => (path ? h("a", { href: nodeUrl(path), className: "path" }, path) : "–");
-
 /** @type {(label: string, control: HTMLElement) => HTMLElement} */
 export const field = (label, control) => h("label", { className: "field" }, h("span", {}, label), control);
 
@@ -56,6 +53,7 @@ export const number = (count) => count.toLocaleString("en");
 export function duration(millis) {
   const seconds = Math.floor(millis / 1000);
   if (seconds < 120) return `${seconds} s`;
+  if (seconds >= 172800) return `${Math.floor(seconds / 86400)} days`;
   return seconds < 7200 ? `${Math.floor(seconds / 60)} min` : `${Math.floor(seconds / 3600)} h`;
 }
 

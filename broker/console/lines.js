@@ -1,6 +1,7 @@
 // Serial ports and RS-485 buses, and what is wrong with them.
 
-import { alertBox, attempt, badge, code, fill, h, nodeLink, number } from "./dom.js";
+import { alertBox, attempt, badge, code, fill, h, number } from "./dom.js";
+import { deviceLink } from "./fleet.js";
 import { Table } from "./table.js";
 
 /**
@@ -39,7 +40,7 @@ class LineCard {
     [
       { title: "Unique ID", show: (row) => code(row.uid) },
       { title: "State", show: (row) => stateBadge(row) },
-      { title: "Mounted at", show: (row) => nodeLink(row.mountPoint) },
+      { title: "Mounted at", show: (row) => (row.mountPoint ? deviceLink(row.mountPoint) : "–") },
       { title: "Retries", isNumber: true, show: (row) => number(row.retries) },
       { title: "Errors", isNumber: true, show: (row) => number(row.crcErrors) },
       { title: "Problem", show: (row) => row.problem ?? "–" },
@@ -72,7 +73,7 @@ class LineCard {
     fill(this.#state, stateBadge({ ...line, problem }));
     fill(this.#problem, problem && problem[0].toUpperCase() + problem.slice(1));
     if (this.#mount.textContent !== (line.mountPoint ?? ""))
-      fill(this.#mount, line.mountPoint && nodeLink(line.mountPoint));
+      fill(this.#mount, line.mountPoint && deviceLink(line.mountPoint));
     fill(
       this.#figures,
       figure(

@@ -1,18 +1,24 @@
 // Signing in, and moving between the views.
 
 import { showAccess } from "./access.js";
+import { showDevice } from "./device.js";
 import { showDevices } from "./devices.js";
 import { alertBox, attempt, field, fill, form, h, input } from "./dom.js";
 import { showLines } from "./lines.js";
+import { showOverview } from "./overview.js";
 import { Connection } from "./rpc.js";
 import { showTree } from "./tree.js";
+import { showUpdates } from "./updates.js";
 
 const VIEWS = [
+  { path: "/", title: "Overview", show: showOverview, isForOperators: true },
   { path: "/devices", title: "Devices", show: showDevices },
   { path: "/tree", title: "Tree", show: showTree },
-  { path: "/lines", title: "Lines", show: showLines },
-  { path: "/access", title: "Access", show: showAccess },
+  { path: "/lines", title: "Lines", show: showLines, isForOperators: true },
+  { path: "/updates", title: "Updates", show: showUpdates, isForOperators: true },
+  { path: "/access", title: "Access", show: showAccess, isForOperators: true },
 ];
+const OPERATOR_LEVEL = 48;
 
 const brand = () => h("span", { className: "brand" }, h("img", { src: "/assets/icon.svg", alt: "" }), "shvhub");
 
@@ -65,21 +71,20 @@ function showConsole() {
   let [view, farewell] = [new AbortController(), ""];
 
   const route = () => {
-    const index = Math.max(
-      0,
-      VIEWS.findIndex(({ path }) => path === location.pathname),
-    );
-    // A view that is open follows its own address.
-    if (links[index].ariaCurrent) return;
+    const isDevice = location.pathname === "/device";
+    const isDevices = isDevice || (location.pathname === "/" && !connection.isOperator);
+    const index = VIEWS.findIndex(({ path }) => path === (isDevices ? "/devices" : location.pathname));
+    // The tree follows its own address, and so keeps its open branches.
+    if (links[index].ariaCurrent && location.pathname === "/tree") return;
     view.abort();
     view = new AbortController();
     for (const link of links) link.ariaCurrent = link === links[index] ? "page" : null;
     document.title = `${VIEWS[index].title} · shvhub`;
-    fill(main, problem, ...VIEWS[index].show(connection, view.signal));
+    fill(main, problem, ...(isDevice ? showDevice : VIEWS[index].show)(connection, view.signal));
   };
   const follow = (/** @type {MouseEvent} */ event) => {
     const link = event.target instanceof Element && event.target.closest("a");
-    if (!link || event.ctrlKey || event.metaKey || event.shiftKey) return;
+    if (!link || link.download || event.ctrlKey || event.metaKey || event.shiftKey) return;
     event.preventDefault();
     history.pushState(null, "", link.href);
     dispatchEvent(new PopStateEvent("popstate"));
@@ -102,8 +107,16 @@ function showConsole() {
     lost.textContent = state === "lost" ? "The connection to the broker is lost. Reconnecting…" : "";
     if (state === "lost") return;
     farewell = "Your session has ended.";
-    route();
     attempt(problem, async () => {
+      const level = await connection.operate(".broker/currentClient", "accessLevelForMethodCall", [
+        ".broker/fleet",
+        "list",
+      ]);
+      connection.isOperator = level >= OPERATOR_LEVEL;
+      VIEWS.forEach(({ isForOperators }, index) => {
+        links[index].hidden = Boolean(isForOperators) && !connection.isOperator;
+      });
+      if (!links.some((link) => link.ariaCurrent)) route();
       const { userName } = (await connection.call(".broker/currentClient", "info")).result;
       const broker = (await connection.call(".broker", "name").catch(() => null))?.result;
       fill(who, broker ? `${userName} at ${broker}` : userName);

@@ -1,6 +1,7 @@
 // One node: its value, its methods and its signals.
 
 import { alertBox, attempt, badge, card, code, fill, h } from "./dom.js";
+import { historyCard } from "./history.js";
 import { Plot } from "./plot.js";
 import { meaningOf, methodRow, methodsOf, Property } from "./property.js";
 import { join, literally } from "./rpc.js";
@@ -26,6 +27,7 @@ function valueCard(connection, property, until) {
   connection.every(property.getter.signals.length > 0 ? 10000 : 2000, until, read);
   connection.every(1000, until, () => plot.draw());
   connection.subscribe(`${literally(property.path)}:get:*chng`, hear, until);
+  connection.subscribe("**:ls:lsmod", () => {}, until);
   return card("Value", property.value, property.problem, plot.element, property.editor);
 }
 
@@ -92,6 +94,7 @@ export function showNode(connection, path, until) {
     fill(
       cards,
       property && valueCard(connection, property, until),
+      property && historyCard(connection, path, until),
       rows.length > 0 && card("Methods", h("ul", { className: "methods" }, ...rows)),
       signalsCard(connection, path, until),
     );

@@ -48,9 +48,10 @@ export async function meaningOf(connection, type, cpon) {
   return cpon.length > 20000 ? { text: cpon } : connection.askAbout(type, { show: cpon }).catch(() => ({ text: cpon }));
 }
 
-/** @type {(connection: Connection, path: string, method: Method) => Promise<HTMLElement>} */
-export async function methodRow(connection, path, { name, param, result }) {
-  const control = await parameterControl(connection, param === "!get" ? "" : param, `Parameter of ${name}`);
+/** @type {(connection: Connection, path: string, method: Method, node?: string) => Promise<HTMLElement>} */
+export async function methodRow(connection, path, { name, param, result }, node) {
+  const title = node ? `${node}:${name}` : name;
+  const control = await parameterControl(connection, param === "!get" ? "" : param, `Parameter of ${title}`);
   const [answer, problem] = [h("output", { className: "answer" }), alertBox()];
   const call = () => {
     fill(answer);
@@ -59,8 +60,8 @@ export async function methodRow(connection, path, { name, param, result }) {
       fill(answer, (await meaningOf(connection, result, cpon)).text);
     });
   };
-  const button = h("button", { ariaLabel: `Call ${name}` }, "Call");
-  const row = form("inline", call, h("span", { className: "method" }, code(name)), control.element, button);
+  const button = h("button", { ariaLabel: `Call ${title}` }, "Call");
+  const row = form("inline", call, h("span", { className: "method" }, code(title)), control.element, button);
   return h("li", {}, row, answer, problem);
 }
 

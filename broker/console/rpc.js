@@ -33,6 +33,8 @@ export class Connection {
   #lastId = 0;
   /** Counts the connections, so that a view can tell that it may have missed signals. */
   generation = 0;
+  /** Whether the user may see the whole fleet. It is known before the first view is shown. */
+  isOperator = false;
   /** @type {Map<number, (message: any) => void>} */
   #calls = new Map();
   /** @type {Set<{pattern: string, hear: (signal: Signal) => void}>} */

@@ -6,7 +6,12 @@ import { fill, h } from "./dom.js";
  * @property {string} title
  * @property {(row: Row) => import("./dom.js").Child} show
  * @property {boolean} [isNumber]
+ * @property {boolean} [isMinor] A phone leaves it out.
+ * @property {string} [sort] The key by which its heading sorts the list.
  */
+
+/** @type {(column: {isNumber?: boolean, isMinor?: boolean}) => string} */
+const classOf = ({ isNumber, isMinor }) => [isNumber && "number", isMinor && "minor"].filter(Boolean).join(" ");
 
 /**
  * A table that changes only the cells that differ, so that focus and selection outlast an update.
@@ -20,23 +25,39 @@ export class Table {
   #keyOf;
   #table;
   #empty;
+  #listing;
+  #headings;
 
   /**
    * @param {Column<Row>[]} columns
    * @param {(row: Row) => unknown} keyOf
    * @param {string} whenEmpty
+   * @param {import("./listing.js").Listing} [listing]
    */
-  constructor(columns, keyOf, whenEmpty) {
+  constructor(columns, keyOf, whenEmpty, listing) {
+    this.#listing = listing;
     this.#columns = columns;
     this.#keyOf = keyOf;
-    const headings = columns.map((it) => h("th", { scope: "col", className: it.isNumber ? "number" : "" }, it.title));
-    this.#table = h("table", { hidden: true }, h("thead", {}, h("tr", {}, ...headings)), this.#body);
+    this.#headings = columns.map((column) => this.#heading(column));
+    this.#table = h("table", { hidden: true }, h("thead", {}, h("tr", {}, ...this.#headings)), this.#body);
     this.#empty = h("p", { className: "empty", hidden: true }, whenEmpty);
     this.element = h("div", {}, this.#table, this.#empty);
   }
 
+  /** @param {Column<Row>} column */
+  #heading(column) {
+    const { title, sort } = column;
+    const onclick = () => this.#listing?.set("sort", this.#listing.get("sort") === sort ? `-${sort}` : (sort ?? ""));
+    const content = sort && this.#listing ? h("button", { className: "sorter", onclick }, title) : title;
+    return h("th", { scope: "col", className: classOf(column) }, content);
+  }
+
   /** @param {Row[]} rows */
   show(rows) {
+    const { sort, descending } = this.#listing?.order ?? {};
+    this.#columns.forEach((column, index) => {
+      this.#headings[index].ariaSort = sort && column.sort === sort ? (descending ? "descending" : "ascending") : null;
+    });
     const keys = new Set(rows.map(this.#keyOf));
     for (const [key, { element }] of this.#rows) {
       if (!keys.has(key) && this.#rows.delete(key)) element.remove();
@@ -59,7 +80,7 @@ export class Table {
       if (known.drafts[index]?.isEqualNode(draft)) return;
       known.drafts[index] = draft.cloneNode(true);
       const cell = known.element.cells[index] ?? known.element.insertCell();
-      cell.className = column.isNumber ? "number" : "";
+      cell.className = classOf(column);
       cell.dataset.title = column.title;
       fill(cell, h("span", {}, ...draft.childNodes));
     });

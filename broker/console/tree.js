@@ -64,7 +64,7 @@ class Branch {
   }
 
   #draw() {
-    const matching = this.#names.filter((name) => name.includes(this.#filter.value));
+    const matching = this.#names.filter((name) => name.toLowerCase().includes(this.#filter.value.toLowerCase()));
     const shown = matching.filter((name, index) => index < MOST_SHOWN || name === this.wanted);
     const isSame = shown.join("/") === [...this.children.keys()].join("/");
     this.children = new Map(
@@ -125,6 +125,9 @@ export function showTree(connection, until) {
     if (!branch || signal.aborted) return;
     branch.link.ariaCurrent = "true";
     await branch.setOpen(true);
+    const [link, frame] = [branch.link, outline].map((element) => element.getBoundingClientRect());
+    if (link.top < frame.top || link.bottom > frame.bottom)
+      outline.scrollTop += link.top - frame.top - frame.height / 3;
   };
   addEventListener("popstate", choose, { signal: until });
   choose();

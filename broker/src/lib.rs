@@ -3,6 +3,12 @@
 //! Imports point one way: `cli` → `services` → `client` → `server` → `router` → `auth` → `store`,
 //! `config`. The modules beside those serve them all.
 
+// Each service has its own use for the code that they share. Dead code is found with all features on.
+#![cfg_attr(
+    not(all(feature = "console", feature = "history", feature = "mqtt", feature = "nats", feature = "update")),
+    allow(dead_code, unused_imports)
+)]
+
 mod auth;
 mod cli;
 mod client;

@@ -204,7 +204,10 @@ impl Peer {
                 // A broker asks every device whether it is a broker too. Silence does for no.
                 let is_probe = Self::meta(&message, 9) == Some(&".broker".into())
                     && Self::meta(&message, 11) == Some(&Value::Int(0));
-                self.received.extend((!is_probe).then_some(message));
+                // It also asks for names and versions, for its list of the fleet.
+                let is_inquiry =
+                    Self::meta(&message, 16).and_then(Value::as_str).is_some_and(|it| it.starts_with("fleet"));
+                self.received.extend((!is_probe && !is_inquiry).then_some(message));
             }
             _ => {}
         }

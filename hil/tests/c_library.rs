@@ -102,7 +102,7 @@ fn variables_and_handlers_are_described_checked_and_read_back() -> Result<()> {
         ("/secret:set", "1.5", "give a whole number"),
         ("/secret:set", "-9223372036854775807", "null"),
         ("/secret:get", "null", "-9223372036854775807"),
-        (":rearrange", r#"["a",b"bc",{"x":3}]"#, r#"[3.00,b"bc","a",63u,d"1970-01-01T00:00:00Z"]"#),
+        (":rearrange", r#"["a",b"bc",{"x":3}]"#, r#"[3.00,b"bc","a",63u,d"1970-01-01T00:00:00.000Z"]"#),
         (":rearrange", "[1]", "wrong parameter type"),
         (":misbehave", "0", "-3"),
         (":misbehave", "1", "the result is not one whole value"),

@@ -1,5 +1,7 @@
 //! Measures brokers over loopback TCP, one after the other, and prints a table.
 
+mod bridges;
+mod history;
 mod nats;
 mod pool;
 mod relay;
@@ -43,6 +45,12 @@ struct Options {
     /// Each figure is the median of so many runs
     #[arg(long, default_value_t = 3)]
     runs: usize,
+    /// Measure the history instead, beside plain SQLite
+    #[arg(long)]
+    history: bool,
+    /// Measure the bridges instead, with this Mosquitto and the server of --nats
+    #[arg(long, value_name = "PROGRAM", requires = "nats")]
+    mosquitto: Option<PathBuf>,
     /// Be the relay
     #[arg(long, hide = true)]
     relay_on: Option<u16>,
@@ -56,6 +64,12 @@ fn main() -> Result<()> {
         return relay::run(port);
     }
     let shvhub = options.shvhub.unwrap_or(std::env::current_exe()?.with_file_name("shvhub"));
+    if options.history {
+        return history::run(&shvhub);
+    }
+    if let (Some(mosquitto), Some(nats)) = (&options.mosquitto, &options.nats) {
+        return bridges::run(&shvhub, mosquitto, &std::path::absolute(nats)?);
+    }
     let running = options.running.map(|given| Kind::Running { port: given[0] as u16, pid: given[1] });
     let (shvbroker, nats) = (options.shvbroker.map(Kind::Shvbroker), options.nats.map(Kind::Nats));
     let kinds = [Some(Kind::Shvhub(shvhub)), shvbroker, nats, running, Some(Kind::Relay)];

@@ -2,10 +2,12 @@
 
 import asyncio
 import contextlib
+import json
 import os
 import pathlib
 import re
 import shutil
+import socket
 import sys
 import tty
 
@@ -34,7 +36,7 @@ role = ["viewer", "browse"]
 [role.root]
 mountPoints = "**"
 access.dev = "**:*"
-access.su = ".broker/tokens:*"
+access.su = [".broker/tokens:*", ".broker/users:*"]
 [role.device]
 mountPoints = ["free/*"]
 [role.viewer]
@@ -109,12 +111,75 @@ async def running_broker(folder, kind, *listen, more=""):
         await broker.stop()
 
 
-async def shvhub(*arguments, stdin=b""):
+async def outcome_of(*arguments, stdin=b""):
+    """The exit status, the output and the errors of a command."""
     pipe = asyncio.subprocess.PIPE
     process = await asyncio.create_subprocess_exec(SHVHUB, *arguments, stdin=pipe, stdout=pipe, stderr=pipe)
     output, errors = await asyncio.wait_for(process.communicate(stdin), PATIENCE)
-    assert process.returncode == 0, errors.decode()
+    return process.returncode, output, errors.decode()
+
+
+async def shvhub(*arguments, stdin=b""):
+    status, output, errors = await outcome_of(*arguments, stdin=stdin)
+    assert status == 0, errors
     return output
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+class Gateway(Program):
+    """shvhub, to be stopped and started at will. As a context manager, it runs."""
+
+    def __init__(self, folder, more="", listen='"unix:broker.sock"', name="gw"):
+        super().__init__(folder)
+        folder.mkdir(exist_ok=True)
+        self.unix_url = f"unix:{folder}/broker.sock"
+        self.head = CONFIG.replace("LISTEN", listen).replace('"gw"', f'"{name}"')
+        self.configure(more)
+
+    def configure(self, more):
+        (self.folder / "broker.toml").write_text(self.head + more)
+
+    async def boot(self, *before, options=()):
+        await self.start(*before, SHVHUB, "--state-dir", "state", "serve", "-c", "broker.toml", *options)
+
+        async def is_up():
+            assert self.process.returncode is None, self.log.read_text()
+            return (await self.attempt("call", ".app:ping"))[0] == 0
+
+        await until(is_up)
+
+    async def kill(self):
+        self.process.kill()
+        await self.process.wait()
+
+    async def attempt(self, *arguments):
+        return await outcome_of("--state-dir", self.folder / "state", *arguments)
+
+    async def command(self, *arguments):
+        return (await shvhub("--state-dir", self.folder / "state", *arguments)).decode()
+
+    async def json(self, *arguments):
+        return json.loads(await self.command("--json", *arguments))
+
+    async def shows(self, test, *arguments):
+        """Waits until the JSON of a command passes the test."""
+
+        async def look():
+            _, output, _ = await self.attempt("--json", *arguments)
+            return output and test(found := json.loads(output)) and [found]
+
+        return (await until(look))[0]
+
+    async def __aenter__(self):
+        await self.boot()
+        return self
+
+    async def __aexit__(self, *_):
+        await self.stop()
 
 
 @pytest.fixture
@@ -151,6 +216,7 @@ async def web(tmp_path, null_modem):
     more = """
         [http]
         listen = "127.0.0.1:0"
+        [history]
         [enrolment]
         unknownDevices = "quarantine"
         role = "device"

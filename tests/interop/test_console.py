@@ -78,7 +78,7 @@ async def test_a_device_full_of_markup_is_listed_read_set_called_and_watched(web
         await page.get_by_label("New value").fill("41")
         await page.keyboard.press("Enter")
         await expect(page.locator(".value")).to_have_text("41")
-        await expect(page.locator(".plot .line")).to_have_attribute("d", re.compile(r" 91\.67.*V8\.33"))
+        await expect(page.locator(".plot .line").first).to_have_attribute("d", re.compile(r" 91\.67.*V8\.33"))
         await device.level.signal("<b>y")
         await expect(page.get_by_role("cell", name='"<b>y"')).to_be_visible()
         await assert_fits_and_is_text(page)
@@ -108,12 +108,12 @@ async def test_devices_are_approved_and_rejected_and_tokens_made_and_revoked(web
         await expect(page.get_by_text("No device is waiting.")).to_be_visible()
         assert await web.command("ls", "plant") == MARKUP
 
-    await page.get_by_label("Role").fill("device")
+    await page.get_by_label("Role", exact=True).fill("device")
     await page.get_by_label("Valid until").fill("2100-01-01T00:00")
     await page.get_by_role("button", name="Create").click()
     await expect(page.get_by_label("The new token")).to_have_value(re.compile(r"^\w{48}$"))
     await page.get_by_label("Kind").select_option("shared-key")
-    await page.get_by_label("User").fill("viewer")
+    await page.get_by_label("User", exact=True).fill("viewer")
     await page.get_by_role("button", name="Create").click()
     await expect(page.get_by_label("The new token")).to_have_value(re.compile("^53616c"))
     async with connected(Client, web.unix_url, f"token={await page.get_by_label('The new token').input_value()}"):
@@ -131,8 +131,12 @@ async def test_many_devices_make_a_small_page(web, page):
         await page.get_by_role("button", name="Next").click()
         await expect(page.get_by_role("row").nth(1)).to_contain_text("d00100")
         assert await page.get_by_role("row").count() == 101
-        await page.get_by_label("Filter").fill("d00599")
+        await page.get_by_label("Filter").fill("D00599")
         await page.get_by_role("link", name="plant/d00599").click()
+        await expect(page.get_by_role("heading", name="plant/d00599")).to_be_visible()
+        await page.go_back()
+        await expect(page.get_by_label("Filter")).to_have_value("D00599")
+        await page.goto("/tree?path=plant/d00599")
         await expect(page.get_by_role("link", name="d00599")).to_have_attribute("aria-current", "true")
         assert await page.get_by_role("link").count() < 220
 

@@ -5,17 +5,18 @@ import os
 import pathlib
 import re
 import signal
-import socket
 import sys
 import tomllib
 
 import pytest
-from conftest import PATIENCE, SHVHUB, Program, shvhub, until
+from conftest import PATIENCE, SHVHUB, Program, free_port, shvhub, until
 
 PROJECT = pathlib.Path(__file__).parents[2]
 PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
 # The stage `firmware` builds the examples of these.
 GUIDES = {"firmware.md", "c.md"}
+# These need a board or a server. The tests of updates and of bridges do what they do.
+NEED_OTHERS = {"updates.md", "bridges.md"}
 # These change the machine or take long. tests/run and tests/release do what they do, but for systemd's own.
 RUN_ELSEWHERE = re.compile(
     r"(\w+=\S+ )*(sudo )?(cargo|rustup|tests/|packaging/|hil/|target/|apt|systemctl|journalctl|usermod|ulimit)"
@@ -36,11 +37,6 @@ def blocks(page, language):
 def completed(fragment):
     defined = tomllib.loads(fragment).get("role", {})
     return fragment + "".join(f"\n[role.{name}]\n{rules}" for name, rules in ROLES.items() if name not in defined)
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 async def bash(script, folder, **variables):
@@ -71,7 +67,7 @@ async def folder(tmp_path):
     [commands] = [block for block in blocks(PROJECT / "docs/tls.md", "sh") if "openssl req -x509" in block]
     await succeeds(commands.replace("central.example", "localhost"), tmp_path)
     await succeeds("openssl genpkey -algorithm ed25519 | openssl pkey -pubout > issuer.pem; mkdir trl", tmp_path)
-    for name in ["north.password", "bridge.password", "notes.txt"]:
+    for name in ["update-key.pub.pem", "north.password", "bridge.password", "notes.txt"]:
         (tmp_path / name).write_text("a long secret\n")
     return tmp_path
 
@@ -98,7 +94,7 @@ async def runs_until_stopped(line, folder, variables):
         await process.wait()
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if page.name not in GUIDES], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [it for it in PAGES if it.name not in GUIDES | NEED_OTHERS], ids=lambda it: it.name)
 async def test_commands_work_on_the_demo(page, folder, null_modem):
     schemes = [block for block in blocks(PROJECT / "docs/tokens.md", "toml") if block.startswith("[tokens")]
     (folder / "hub.toml").write_text(completed("".join(schemes)))

@@ -28,10 +28,11 @@ fn a_stop_signal_fails_open_calls_and_removes_the_sockets() -> Result<()> {
         let (mut root, mut device) = (hub.root()?, hub.device("d")?);
         let call = root.request("plant/d:get", "null")?;
         device.receive()?;
+        assert!(!hub.path("state/state.sqlite").exists(), "logins without a token write nothing");
         assert!(hub.stop(signal)?.success());
         assert!(root.response(call)?.starts_with("error 8"));
         assert!(!hub.path("broker.sock").exists());
-        assert_eq!(hub.path("state").read_dir()?.count(), 0, "logins without a token write nothing");
+        assert_eq!(hub.path("state").read_dir()?.count(), 1, "only the state file, with the list of the fleet");
     }
     Ok(())
 }

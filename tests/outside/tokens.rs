@@ -91,9 +91,13 @@ fn session_tokens_of_the_first_release_work_on_and_end_with_their_shared_key() -
     assert!(accepts(&hub, FOR_SHARED_KEY)? && accepts(&hub, FOR_PASSWORD)?);
     // Its answer shows that all earlier changes are on the disk.
     hub.succeeds(&["reload"])?;
+    // That release had no table for the fleet.
+    let _device = hub.device("d")?;
+    hub.succeeds(&["fleet", "label", "plant/d", "boiler"])?;
     hub.stop(Signal::KILL)?;
     std::fs::write(hub.path("broker.toml"), crate::hub::config("", "tokens.sharedKey.keys = 'second-key'"))?;
     hub.start_again()?;
+    assert!(hub.succeeds(&["fleet"])?.contains("boiler"));
     assert!(!accepts(&hub, FOR_SHARED_KEY)? && accepts(&hub, FOR_PASSWORD)?);
     Ok(())
 }

@@ -26,6 +26,8 @@ pub(crate) enum Basis {
     Certificate,
     /// A `[[connect]]` entry.
     Connect,
+    /// A part of this program, with these roles or else with every right.
+    Service(Option<Vec<String>>),
     Session(Sha256),
     Signed(Arc<Signed>),
     /// A good proof for the enrolment token with this ID, from a device that is not recorded yet.
@@ -54,6 +56,7 @@ impl Grant {
             Basis::Password(_) => "password",
             Basis::Certificate => "certificate",
             Basis::Connect => "connect",
+            Basis::Service(_) => "service",
             Basis::Session(_) => "session",
             Basis::Signed(signed) => signed.kind,
             Basis::Enrolling { .. } | Basis::Device { .. } => "device",
@@ -87,6 +90,7 @@ impl Grant {
             Basis::Enrolling { token_id, .. } => [Some(Key::Enrolment(token_id.to_string())), None],
             Basis::Device { id, .. } => [Some(Key::Device(id.to_string())), None],
             Basis::Listener | Basis::Connect | Basis::Allowed | Basis::Quarantined(_) | Basis::Approved => [None, None],
+            Basis::Service(_) => [None, None],
         };
         keys.into_iter().flatten().map(|key| RecordId::of(&key))
     }
@@ -110,9 +114,18 @@ impl Grant {
         matches!(self.basis, Basis::Quarantined(_) | Basis::Allowed)
     }
 
+    pub(crate) fn is_service(&self) -> bool {
+        matches!(self.basis, Basis::Service(_))
+    }
+
     pub(crate) fn is_quarantined(&self) -> bool {
         matches!(self.basis, Basis::Quarantined(_))
     }
+}
+
+fn every_right() -> Arc<Rights> {
+    let rules = Rules::new(vec!["admin".into()], [&Role::administrator()]);
+    Arc::new(Rights::of(Arc::new(rules)))
 }
 
 impl Authenticator {
@@ -129,6 +142,7 @@ impl Authenticator {
             }
             Basis::Device { id, secret } => self.check_device(id, secret.as_ref())?,
             Basis::Listener | Basis::Connect | Basis::Allowed | Basis::Quarantined(_) | Basis::Approved => i64::MAX,
+            Basis::Service(_) => i64::MAX,
         };
         if self.clock.now_ms() < expires_ms { Ok(expires_ms) } else { Err(Denial::EXPIRED) }
     }
@@ -149,9 +163,15 @@ impl Authenticator {
         let basis = match &grant.basis {
             Basis::Signed(signed) => Basis::Signed(self.open_signed(&signed.text)?),
             Basis::Connect => return Ok(self.grant_roles(&grant.user, grant.rights.roles.clone())),
+            Basis::Service(roles) => return Ok(self.grant_service(&grant.user, roles.clone())),
             other => other.clone(),
         };
         self.grant(grant.user.clone(), basis, entrance)
+    }
+
+    pub(crate) fn grant_service(&mut self, name: &str, roles: Option<Vec<String>>) -> Grant {
+        let rights = roles.clone().map_or_else(every_right, |roles| self.of_roles(roles).1);
+        Grant { user: name.into(), rights, basis: Basis::Service(roles) }
     }
 
     pub(super) fn grant(&mut self, user: Arc<str>, basis: Basis, entrance: Entrance<'_>) -> Result<Grant, Denial> {
@@ -180,12 +200,7 @@ impl Authenticator {
     pub(super) fn rights(&mut self, user: &str, basis: &Basis, admission: &Admission) -> Result<Arc<Rights>, Denial> {
         let roles = match (basis, admission) {
             (Basis::Listener, Admission::Anonymous(roles)) => Some(roles.clone()),
-            (Basis::Listener, _) => {
-                let rules = Rules::new(vec!["admin".into()], [&Role::administrator()]);
-                return (user == ADMIN_SOCKET_USER)
-                    .then(|| Arc::new(Rights::of(Arc::new(rules))))
-                    .ok_or(Denial::NO_CREDENTIALS);
-            }
+            (Basis::Listener, _) => return (user == ADMIN_SOCKET_USER).then(every_right).ok_or(Denial::NO_CREDENTIALS),
             (Basis::Signed(signed), _) if !signed.claims.is_users => {
                 let parts = signed.claims.parts.iter().map(|part| self.resolve(part)).collect();
                 return Ok(Arc::new(Rights::new(parts, signed.claims.terms.clone())));
@@ -200,7 +215,7 @@ impl Authenticator {
                 self.ledger.enrolments.get(&**token_id).map(|token| token.roles.clone())
             }
             (Basis::Device { id, .. }, _) => self.ledger.devices.get(&**id).and_then(|device| device.roles.clone()),
-            (Basis::Allowed | Basis::Approved | Basis::Connect, _) => None,
+            (Basis::Allowed | Basis::Approved | Basis::Connect | Basis::Service(_), _) => None,
         };
         Ok(self.of_roles(roles.unwrap_or_else(|| self.config.enrolment.roles.clone())).1)
     }

@@ -10,7 +10,7 @@ use shvhub_protocol::ErrorCode;
 use tokio::time::Instant;
 
 use super::output;
-use crate::client::{Call, Client, Failure, Signal};
+use crate::client::{Call, Caller, Client, Failure, Signal};
 use crate::config::doubts;
 use crate::store::ADMIN_SOCKET;
 use crate::url::{Address, ConnectUrl, Framing};
@@ -132,6 +132,16 @@ impl Broker {
         }
         self.client = Some(client);
         Ok(outcome.map_err(|failure| CallFailed { path: path.into(), method: method.into(), failure, advice: None })?)
+    }
+
+    /// Lends the session to work that makes many calls at once. The next call starts a new one.
+    pub(super) async fn with_caller<T>(&mut self, work: impl AsyncFnOnce(&Caller) -> Result<T>) -> Result<T> {
+        let client = match self.client.take() {
+            Some(client) => client,
+            None => self.connect().await?,
+        };
+        let (caller, inbox) = client.into_caller();
+        inbox.drive(work(&caller)).await.context("the connection to the broker is lost")?
     }
 
     /// The next call starts a new session.

@@ -5,14 +5,13 @@ use std::io::Read;
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use shvhub_chainpack::Value;
-use shvhub_protocol::Access;
 
 use super::advice::quoted;
 use super::broker::Broker;
 use super::output::{self, Output};
 use super::target::split_target;
+use crate::client::discovery;
 use crate::text;
-use crate::types::Type;
 
 #[derive(Args)]
 pub(super) struct Call {
@@ -21,6 +20,9 @@ pub(super) struct Call {
     /// The parameter, such as 42 or '"text"'; `-` reads it from standard input
     #[arg(value_name = "CPON", allow_negative_numbers = true)]
     param: Option<String>,
+    /// Take the path as a pattern, and call the method on every node that matches
+    #[arg(long)]
+    all: bool,
     /// Taken only to say what is wrong with them.
     #[arg(hide = true, allow_negative_numbers = true)]
     surplus: Vec<String>,
@@ -69,6 +71,9 @@ impl Call {
             }
             Some(cpon) => parse_param(cpon)?,
         };
+        if self.all {
+            return super::call_all::run(broker, path, method, &param, output).await;
+        }
         output.value(&broker.call(path, method, param).await?)
     }
 }
@@ -81,43 +86,11 @@ pub(super) struct Node {
 }
 
 pub(super) async fn children(broker: &mut Broker, path: &str) -> Result<Vec<String>> {
-    let result = broker.call(path, "ls", Value::Null).await?;
-    // SHV 2 can give each name first in a List.
-    let name = |child: &Value| Some(child.as_list().map_or(Some(child), <[_]>::first)?.as_str()?.to_owned());
-    Ok(result.as_list().unwrap_or_default().iter().filter_map(name).collect())
+    Ok(discovery::names(&broker.call(path, "ls", Value::Null).await?))
 }
 
-/// The result of `dir` with named fields, whichever version of SHV the device speaks.
 pub(super) async fn methods(broker: &mut Broker, path: &str) -> Result<Vec<Value>> {
-    let describe = |method: &Value| {
-        let field = |number, name| method.int_field(number).or(method.field(name)).cloned().unwrap_or_default();
-        let access = match method.field("accessGrant").cloned().unwrap_or_else(|| field(5, "access")) {
-            Value::Int(level) => Access::named()
-                .find(|(named, _)| i64::from(named.level()) == level)
-                .map_or(level.into(), |(_, name)| name.into()),
-            other => other,
-        };
-        let signals =
-            if let Value::Map(signals) = field(6, "signals") { signals.into_keys().collect() } else { Vec::new() };
-        Value::map([
-            ("name", method.as_str().map_or_else(|| field(1, "name"), Into::into)),
-            ("flags", field(2, "flags").as_int().unwrap_or(0).into()),
-            ("param", field(3, "param")),
-            ("result", field(4, "result")),
-            ("access", access),
-            ("signals", (!signals.is_empty()).then(|| signals.join(",")).into()),
-        ])
-    };
-    Ok(broker.call(path, "dir", Value::Null).await?.as_list().unwrap_or_default().iter().map(describe).collect())
-}
-
-pub(super) fn named<'a>(methods: &'a [Value], name: &str) -> Option<&'a Value> {
-    methods.iter().find(|method| method.field("name").and_then(Value::as_str) == Some(name))
-}
-
-/// `part` is `param` or `result`, of one of the [`methods`].
-pub(super) fn type_of(method: &Value, part: &str) -> Type {
-    method.field(part).and_then(Value::as_str).map(Type::of).unwrap_or_default()
+    Ok(discovery::methods(&broker.call(path, "dir", Value::Null).await?))
 }
 
 impl Node {

@@ -4,8 +4,10 @@ use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
 use shvhub_chainpack::Value;
 
-use super::broker::Broker;
+use super::broker::{Broker, tolerating};
 use super::output::{self, Output};
+
+const QUARANTINE: &str = ".broker/quarantine";
 
 #[derive(Subcommand)]
 pub(super) enum Device {
@@ -22,8 +24,8 @@ pub(super) enum Device {
 pub(super) enum Quarantine {
     /// List the devices that wait for approval
     List,
-    /// Give a waiting device enrolment.role, and mount it
-    Approve(Waiting),
+    /// Give waiting devices enrolment.role, and mount them
+    Approve(Approval),
     /// Disconnect a waiting device
     Reject(Waiting),
 }
@@ -35,6 +37,62 @@ pub(super) struct Waiting {
     /// Which connection, if several claim that ID
     #[arg(long, value_name = "CLIENT")]
     client: Option<i64>,
+}
+
+#[derive(Args)]
+pub(super) struct Approval {
+    /// Their device IDs
+    #[arg(value_name = "ID", required_unless_present = "all")]
+    ids: Vec<String>,
+    /// Approve all that wait, but for those that claim the ID of a known device or of one another
+    #[arg(long, conflicts_with_all = ["ids", "client"])]
+    all: bool,
+    /// Which connection, if several claim that ID
+    #[arg(long, value_name = "CLIENT")]
+    client: Option<i64>,
+}
+
+impl Approval {
+    /// A device with the ID of another may be an impostor.
+    async fn all_but_doubtful(broker: &mut Broker) -> Result<Vec<Waiting>> {
+        let list = broker.call(QUARANTINE, "list", Value::Null).await?;
+        let (rows, mut chosen) = (list.as_list().unwrap_or_default(), Vec::new());
+        for row in rows {
+            let id = output::cell(row.field("deviceId"));
+            let is_shared = rows.iter().filter(|other| other.field("deviceId") == row.field("deviceId")).count() > 1;
+            if is_shared || row.field("replacesKnown") == Some(&true.into()) {
+                output::note(&format!(
+                    "warning: {id} is left waiting, as another device has that ID; approve it by name"
+                ));
+            } else {
+                chosen.push(Waiting { id, client: row.field("clientId").and_then(Value::as_int) });
+            }
+        }
+        Ok(chosen)
+    }
+
+    async fn run(self, broker: &mut Broker) -> Result<()> {
+        let devices = match self.all {
+            true => Self::all_but_doubtful(broker).await?,
+            false => self.ids.into_iter().map(|id| Waiting { id, client: self.client }).collect(),
+        };
+        ensure!(!devices.is_empty(), "no device was approved; see `shvhub quarantine list`");
+        let (total, mut failures) = (devices.len(), 0);
+        for device in devices {
+            let name = if total > 1 { format!("{}: ", device.id) } else { String::new() };
+            output::note(&match tolerating(broker.call(QUARANTINE, "approve", device).await)? {
+                Ok(Value::String(path)) => format!("{name}Approved, and mounted at {path}."),
+                Ok(_) => format!("{name}Approved, but not mounted: no [[autosetup]] rule matches it."),
+                Err(failure) if total == 1 => return Err(failure.into()),
+                Err(failure) => {
+                    failures += 1;
+                    format!("{name}{failure}")
+                }
+            });
+        }
+        ensure!(failures == 0, "{failures} of {total} devices were not approved");
+        Ok(())
+    }
 }
 
 impl From<Waiting> for Value {
@@ -65,7 +123,6 @@ impl Device {
 
 impl Quarantine {
     pub(super) async fn run(self, broker: &mut Broker, output: Output) -> Result<()> {
-        const NODE: &str = ".broker/quarantine";
         match self {
             Self::List => {
                 let columns = [
@@ -76,17 +133,11 @@ impl Quarantine {
                     ("TIED TO", "tiedTo"),
                     ("REPLACES A KNOWN ONE", "replacesKnown"),
                 ];
-                output.list(&broker.call(NODE, "list", Value::Null).await?, &columns)
+                output.list(&broker.call(QUARANTINE, "list", Value::Null).await?, &columns)
             }
-            Self::Approve(waiting) => {
-                output::note(&match broker.call(NODE, "approve", waiting).await?.as_str() {
-                    Some(path) => format!("Approved, and mounted at {path}."),
-                    None => "Approved, but not mounted: no [[autosetup]] rule matches it.".into(),
-                });
-                Ok(())
-            }
+            Self::Approve(approval) => approval.run(broker).await,
             Self::Reject(waiting) => {
-                broker.call(NODE, "reject", waiting).await?;
+                broker.call(QUARANTINE, "reject", waiting).await?;
                 output::note("Disconnected. The device may ask again.");
                 Ok(())
             }

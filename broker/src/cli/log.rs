@@ -134,7 +134,9 @@ impl Visit for Fields {
 
 impl Subscriber for Lines {
     fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        metadata.is_event() && *metadata.level() <= self.level
+        // A library's log may hold what it has sent, credentials too. The bridges report their own problems.
+        let is_ours = metadata.target().starts_with("shvhub") || metadata.target() == crate::auth::AUDIT;
+        metadata.is_event() && *metadata.level() <= self.level && is_ours
     }
 
     fn max_level_hint(&self) -> Option<LevelFilter> {

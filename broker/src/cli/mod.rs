@@ -3,11 +3,16 @@
 mod advice;
 mod broker;
 mod browse;
+mod call_all;
 mod check;
 mod convert;
 mod demo;
 mod devices;
 mod first_board;
+#[cfg(feature = "fleet")]
+mod fleet;
+#[cfg(feature = "history")]
+mod history;
 mod init;
 mod listings;
 mod log;
@@ -21,6 +26,8 @@ mod target;
 mod tokens;
 mod transfer;
 mod tree;
+#[cfg(feature = "update")]
+mod update;
 mod users;
 mod watch;
 mod why;
@@ -77,7 +84,13 @@ enum Command {
     /// List this machine's serial ports, each with a line for the configuration
     Ports,
     /// Copy the state to a file, also while the broker runs
-    Backup { file: PathBuf },
+    Backup {
+        file: PathBuf,
+        /// Also copy the history, to this file
+        #[cfg(feature = "history")]
+        #[arg(long, value_name = "FILE")]
+        history: Option<PathBuf>,
+    },
     /// Print completions for a shell
     #[cfg(feature = "manual")]
     Completions { shell: clap_complete::Shell },
@@ -106,6 +119,15 @@ enum ClientCommand {
     Status,
     /// Name the rule that decides whether a user may call a method
     Why(why::Why),
+    /// List the devices that have been mounted, the missing ones too; label and forget them
+    #[cfg(feature = "fleet")]
+    Fleet(fleet::Fleet),
+    /// Update the firmware of the devices that match a pattern
+    #[cfg(feature = "update")]
+    Update(update::Update),
+    /// Print the signals that were recorded at and below a path
+    #[cfg(feature = "history")]
+    History(history::History),
     /// List who is logged in
     Clients,
     /// List the serial lines and RS-485 buses with their state, traffic and errors
@@ -161,7 +183,14 @@ fn execute(line: CommandLine) -> Result<()> {
         Command::Check(check) => check.run(),
         Command::Convert(convert) => convert.run(line.json),
         Command::Ports => ports::run(output),
-        Command::Backup { file } => back_up(line.state_dir, &line.remote, &file),
+        #[cfg(feature = "history")]
+        Command::Backup { file, history: Some(copy) } => {
+            back_up(line.state_dir.clone(), &line.remote, &file)?;
+            crate::services::history::back_up(&line.state_dir.map_or_else(store::folder_in_use, Ok)?, &copy)?;
+            output::note(&format!("The history was copied to {}.", copy.display()));
+            Ok(())
+        }
+        Command::Backup { file, .. } => back_up(line.state_dir, &line.remote, &file),
         #[cfg(feature = "manual")]
         Command::Completions { shell } => {
             let mut script = Vec::new();
@@ -200,6 +229,12 @@ impl ClientCommand {
             Self::Watch(watch) => watch.run(broker, output).await,
             Self::Status => status::status(broker, output).await,
             Self::Why(why) => why.run(broker, output).await,
+            #[cfg(feature = "fleet")]
+            Self::Fleet(fleet) => fleet.run(broker, output).await,
+            #[cfg(feature = "update")]
+            Self::Update(update) => update.run(broker, output).await,
+            #[cfg(feature = "history")]
+            Self::History(history) => history.run(broker, output).await,
             Self::Clients => listings::clients(broker, output).await,
             Self::Lines => listings::lines(broker, output).await,
             Self::Release(release) => release.run(broker).await,

@@ -15,8 +15,8 @@ use super::demo::{Demo, DemoSettings};
 use super::log::Log;
 use super::{block_on, first_board, output};
 use crate::config::{Config, HttpSettings, doubts};
-use crate::server::Server;
-use crate::services;
+use crate::server::{Gate, Server};
+use crate::services::{self, Services};
 use crate::store::{self, Change, FolderLock, Store};
 use crate::url::{Address, DEFAULT_LISTEN, ListenUrl};
 
@@ -61,13 +61,17 @@ impl Serve {
 
     async fn serve(self, state_dir: Option<PathBuf>, log: &Log) -> Result<()> {
         let demo = self.demo.then(Demo::prepare).transpose()?;
-        let additions = self.choose_additions(demo.as_ref());
+        let mut additions = self.choose_additions(demo.as_ref());
         let config = self.load(&additions)?;
         config.warnings.iter().for_each(|warning| warn!("{warning}"));
         let chosen_folder = state_dir.or(config.state_dir.clone());
         let folder = chosen_folder.clone().map_or_else(store::default_folder, Ok)?;
         let _lock = FolderLock::acquire(&folder)?;
         let (store, mut stored) = Store::open(&folder)?;
+        let config = match &mut additions.demo {
+            Some(demo) => demo.write_update(&folder).and_then(|()| self.load(&additions))?,
+            None => config,
+        };
 
         let needs_password =
             config.has_default_admin && !stored.iter().any(|change| matches!(change, Change::DefaultAdmin(_)));
@@ -75,7 +79,10 @@ impl Serve {
         let new_admin =
             new_password.as_ref().map(|password| Change::DefaultAdmin(Some(password_hash(password.as_bytes()))));
         stored.extend(new_admin.clone());
-        let server = Server::start(config, &folder, store.clone(), stored, services::HTTP).await?;
+        let (gate, inlet) = Gate::with_inlet();
+        let services = Services::start(gate.clone(), config.clone(), &folder, store.clone()).await?;
+        let server =
+            Server::start(config, &folder, store.clone(), stored, services::HTTP, (gate.clone(), inlet)).await?;
         log.flush();
         // Stored only now: a start that fails must not use up the one showing.
         if let Some(password) = new_password {
@@ -90,9 +97,12 @@ impl Serve {
             first_board::print_advice(&self.ports, &server.addresses(), &program, self.config.is_none())?;
         }
         if let Some(demo) = demo {
-            demo.start(&server.addresses(), &program, log).await?;
+            demo.lose_a_device(&gate).await?;
+            demo.start(&server.addresses(), &program, &folder, log).await?;
         }
-        server.run(Arc::new(move || self.load(&additions))).await
+        let outcome = server.run(Arc::new(move || self.load(&additions)), services.config()).await;
+        services.stop().await;
+        outcome
     }
 
     /// A first try must not fail on a TCP port that the user has not asked for.

@@ -5,7 +5,8 @@ use clap::Args;
 use shvhub_chainpack::Value;
 
 use super::broker::{Broker, tolerating};
-use super::browse::{methods, named, type_of};
+use super::browse::methods;
+use crate::client::discovery::{named, type_of};
 use crate::types::Given;
 
 #[derive(Args)]

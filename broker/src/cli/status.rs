@@ -27,6 +27,7 @@ fn print_summary(status: &Value, output: Output) -> Result<()> {
         ("listener", "listeners", ["listening", "waiting"]),
         ("line", "lines", ["", ""]),
         ("uplink", "uplinks", ["connected", "down"]),
+        ("service", "services", ["working", "failing"]),
     ] {
         for row in rows(status, key) {
             let field = |key| row.field(key).cloned().unwrap_or_default();

@@ -9,19 +9,14 @@ use clap::Args;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use shvhub_chainpack::Value;
 use shvhub_protocol::ErrorCode;
-use shvhub_protocol::framing::serial::Crc32;
 
 use super::broker::{Broker, CallFailed, LoginRefused};
-use super::browse::{methods, named};
+use super::browse::methods;
 use super::output;
 use crate::client::Failure;
-use crate::router::{CALL_TIMED_OUT, DEVICE_LEFT};
+use crate::client::discovery::named;
+use crate::client::file::{self, Stat, range};
 
-/// For a device that does not say what it takes.
-const DEFAULT_CHUNK: usize = 1024;
-const LARGEST_CHUNK: usize = 64 * 1024;
-/// The longest stretch that a slow processor is asked to check in one call.
-const CRC_SPAN: usize = 64 * 1024;
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Args)]
@@ -54,7 +49,7 @@ pub(super) struct Put {
 impl Get {
     pub(super) async fn run(self, broker: &mut Broker) -> Result<()> {
         let mut node = FileNode::open(broker, &self.path, &self.patience).await?;
-        let (size, chunk) = (node.stat(1).unwrap_or(0), node.chunk(6));
+        let (size, chunk) = (node.stat.size(), node.stat.read_size());
         let progress = progress_bar(size)?;
         let mut content = Vec::new();
         while content.len() < size {
@@ -100,7 +95,7 @@ impl Put {
         let mut node = FileNode::open(broker, &self.path, &self.patience).await?;
         let offered = methods(node.broker, node.path).await?;
         ensure!(named(&offered, "write").is_some(), "{} cannot be written", node.path);
-        let (size, resizable) = (node.stat(1).unwrap_or(0), named(&offered, "truncate").is_some());
+        let (size, resizable) = (node.stat.size(), named(&offered, "truncate").is_some());
         ensure!(resizable || !content.is_empty(), "{} is empty, so nothing was sent", self.file.display());
         ensure!(
             resizable || content.len() <= size,
@@ -113,9 +108,9 @@ impl Put {
         if resizable && size > content.len() {
             node.call("truncate", Value::Int(content.len() as i64)).await?;
         }
-        let (chunk, progress) = (node.chunk(5), progress_bar(content.len())?);
+        let (chunk, progress) = (node.stat.write_size(), progress_bar(content.len())?);
         for (offset, piece) in (0..).step_by(chunk).zip(content.chunks(chunk)) {
-            node.call("write", Value::List(vec![offset.into(), Value::Blob(piece.into())])).await?;
+            node.call("write", file::piece(offset, piece)).await?;
             progress.inc(piece.len() as u64);
         }
         node.verify(&content).await?;
@@ -132,10 +127,6 @@ impl Put {
     }
 }
 
-fn range(offset: usize, length: usize) -> Value {
-    [offset as i64, length as i64].into_iter().collect()
-}
-
 /// Shown only on a terminal.
 fn progress_bar(size: usize) -> Result<ProgressBar> {
     let style = ProgressStyle::with_template("{wide_bar} {bytes}/{total_bytes} {bytes_per_sec} {eta}")?;
@@ -146,7 +137,7 @@ struct FileNode<'a> {
     broker: &'a mut Broker,
     path: &'a str,
     retries: u32,
-    stat: Value,
+    stat: Stat,
     /// Methods that have worked, so that MethodNotFound from them means that the device is away.
     proven: Vec<&'static str>,
 }
@@ -154,20 +145,9 @@ struct FileNode<'a> {
 impl<'a> FileNode<'a> {
     async fn open(broker: &'a mut Broker, path: &'a str, patience: &Patience) -> Result<Self> {
         let path = path.trim_matches('/');
-        let stat = broker.call(path, "stat", Value::Null).await?;
-        ensure!(stat.int_field(1).is_some(), "{path} is not a file node");
+        let stat = Stat::new(broker.call(path, "stat", Value::Null).await?);
+        let stat = stat.with_context(|| format!("{path} is not a file node"))?;
         Ok(Self { broker, path, retries: patience.retries, stat, proven: Vec::new() })
-    }
-
-    fn stat(&self, key: i64) -> Option<usize> {
-        self.stat.int_field(key)?.as_int()?.try_into().ok().filter(|&number| number > 0)
-    }
-
-    /// Whole pages, within the limit that `stat` has under `key`.
-    fn chunk(&self, key: i64) -> usize {
-        let page = self.stat(2).unwrap_or(1);
-        let most = self.stat(key).unwrap_or(page.max(DEFAULT_CHUNK)).min(LARGEST_CHUNK);
-        if most > page { most / page * page } else { most }
     }
 
     /// Every request here can be repeated safely, also across a reboot of the device or the broker.
@@ -185,10 +165,7 @@ impl<'a> FileNode<'a> {
                 Some(Failure::Refused { code: ErrorCode::METHOD_NOT_FOUND, .. }) => {
                     left < self.retries || self.proven.contains(&method)
                 }
-                Some(Failure::Refused { code, message }) => {
-                    *code == ErrorCode::TRY_AGAIN_LATER || [DEVICE_LEFT, CALL_TIMED_OUT].contains(&message.as_str())
-                }
-                Some(failure) => matches!(failure, Failure::NoAnswer(_)),
+                Some(failure) => file::may_pass(failure),
                 None => !error.downcast_ref::<LoginRefused>().is_some_and(LoginRefused::is_final),
             };
             if !may_pass || left == 0 {
@@ -203,12 +180,8 @@ impl<'a> FileNode<'a> {
     }
 
     async fn verify(&mut self, content: &[u8]) -> Result<()> {
-        for (offset, span) in (0..).step_by(CRC_SPAN).zip(content.chunks(CRC_SPAN)) {
-            let mut crc = Crc32::new();
-            crc.update(span);
-            let theirs = self.call("crc", range(offset, span.len())).await.context("the transfer cannot be checked")?;
-            // Some devices send it as a signed 32-bit number.
-            if theirs.as_int().map(|number| number as u32) != Some(crc.value()) {
+        for (span, is_right) in file::crc_checks(content) {
+            if !is_right(&self.call("crc", span).await.context("the transfer cannot be checked")?) {
                 bail!("the CRC of {} differs from that of the transfer; run the command again", self.path);
             }
         }

@@ -8,8 +8,9 @@ use shvhub_chainpack::Value;
 use shvhub_protocol::MethodInfo;
 
 use super::broker::{Broker, CallFailed, tolerating};
-use super::browse::{Node, children, methods, named, type_of};
+use super::browse::{Node, children, methods};
 use super::output::{self, Output};
+use crate::client::discovery::{named, type_of};
 use crate::pattern;
 use crate::types::Type;
 

@@ -10,10 +10,11 @@ use shvhub_chainpack::{DateTime, Value};
 use tokio::time::{Instant, sleep};
 
 use super::broker::{Broker, LoginRefused, tolerating};
-use super::browse::{methods, named, type_of};
+use super::browse::methods;
 use super::output::{self, Output};
 use super::target::{exists, why_unmatched};
 use crate::client::Signal;
+use crate::client::discovery::{named, type_of};
 use crate::pattern::{self, Ri};
 use crate::server;
 use crate::types::Type;

@@ -6,9 +6,10 @@ use shvhub_chainpack::Value;
 use shvhub_protocol::Access;
 
 use super::broker::{Broker, tolerating};
-use super::browse::{methods, named};
+use super::browse::methods;
 use super::output::{self, Output};
 use super::target::split_target;
+use crate::client::discovery::named;
 
 #[derive(Args)]
 pub(super) struct Why {

@@ -151,6 +151,10 @@ impl Sender {
         self.byte_time = Duration::from_secs(1) / bytes_per_second.max(1) as u32;
     }
 
+    pub(super) fn into_parts(self) -> (WriteHalf<Box<dyn Stream>>, Framing) {
+        (self.stream, self.framing)
+    }
+
     /// Fails if nothing is taken for `patience`. Returns how long the line may still need to send it.
     pub(crate) async fn send(&mut self, payload: Held, patience: Duration) -> io::Result<Duration> {
         let mut start = Vec::new();

@@ -11,6 +11,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::call::{Call, Failure, Signal, refusal_of_request};
+use super::caller::{Caller, Inbox};
 use super::framed::{Receiver, Sender, split};
 use super::tab::{Held, Tab};
 use crate::router::Origin;
@@ -97,6 +98,11 @@ impl Client {
     /// For a user that has many calls open at once, and matches the answers itself.
     pub(crate) fn into_halves(self) -> (Receiver, Sender) {
         (self.receiver, self.sender)
+    }
+
+    /// For many calls at once, from one thread.
+    pub(crate) fn into_caller(self) -> (Caller, Inbox) {
+        super::caller::pair(self.receiver, self.sender, self.patience, self.last_request_id)
     }
 
     pub(crate) async fn log_in(&mut self, url: &ConnectUrl) -> Result<(), Failure> {

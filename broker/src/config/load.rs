@@ -41,6 +41,10 @@ impl Config {
             "enrolment",
             "tokens",
             "http",
+            "history",
+            "mqtt",
+            "nats",
+            "update",
         ];
         let top = Section::root(source, document.get_ref(), &known)?;
 
@@ -79,6 +83,7 @@ impl Config {
             config.http = read_http(&section, &config)?;
         }
         super::tokens::read(&top, &mut config)?;
+        super::services::read(&top, &mut config)?;
         config.warnings = source.warnings.take();
         Ok(config)
     }

@@ -5,6 +5,7 @@ mod limits;
 mod load;
 mod mount_rule;
 mod section;
+mod services;
 #[cfg(test)]
 mod tests;
 mod tokens;
@@ -21,6 +22,7 @@ pub(crate) use self::limits::Limits;
 pub(crate) use self::mount_rule::one_name;
 pub(crate) use self::mount_rule::{MountRule, MountTemplate, check_mount_point};
 pub(crate) use self::section::parse_duration;
+pub(crate) use self::services::{BridgeSettings, HistorySettings, MqttSettings, NatsSettings};
 pub(crate) use self::tokens::*;
 use crate::url::{Address, ConnectUrl, ListenUrl};
 
@@ -36,6 +38,11 @@ pub(crate) struct Config {
     pub(crate) autosetup: Vec<Autosetup>,
     pub(crate) connect: Vec<Connect>,
     pub(crate) http: Option<HttpSettings>,
+    pub(crate) history: Option<HistorySettings>,
+    pub(crate) mqtt: Option<MqttSettings>,
+    pub(crate) nats: Option<NatsSettings>,
+    /// The files of the public keys that firmware may be signed with.
+    pub(crate) update_keys: Vec<PathBuf>,
     pub(crate) login: LoginSettings,
     pub(crate) limits: Limits,
     pub(crate) enrolment: EnrolmentSettings,

@@ -35,6 +35,36 @@ pub(crate) fn below<'a>(base: &str, path: &'a str) -> Option<&'a str> {
     if rest.is_empty() || base.is_empty() { Some(rest) } else { rest.strip_prefix('/') }
 }
 
+/// Whether one path is at or below the other.
+pub(crate) fn are_related(one: &str, other: &str) -> bool {
+    below(one, other).is_some() || below(other, one).is_some()
+}
+
+/// Patterns of paths alone, such as `plant/**`.
+#[derive(Default)]
+pub(crate) struct Paths(Index<()>);
+
+impl Paths {
+    pub(crate) fn new<'a>(patterns: impl IntoIterator<Item = &'a str>) -> Self {
+        let mut index = Index::default();
+        for path in patterns {
+            index.insert(Ri { path: path.trim_matches('/'), method: "*", signal: None }, ());
+        }
+        Self(index)
+    }
+
+    pub(crate) fn contains(&self, path: &str) -> bool {
+        let mut is_found = false;
+        self.0.matches(path, &["get"], |()| is_found = true);
+        is_found
+    }
+
+    /// False if it is certain that no path at or below this one matches.
+    pub(crate) fn reaches(&self, path: &str) -> bool {
+        self.0.reaches(path)
+    }
+}
+
 /// The paths above, at and below `path`, as ranges of a sorted table, in order.
 pub(crate) fn lineage(path: &str) -> impl Iterator<Item = Range<String>> {
     let ends = path.match_indices('/').map(|(slash, _)| slash).chain([path.len()]);

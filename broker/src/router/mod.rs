@@ -34,7 +34,7 @@ pub(crate) use self::action::{Action, PortRequest};
 #[cfg(feature = "fuzzing")]
 pub use self::fuzz::fuzz_router;
 pub(crate) use self::message::LinkId;
-pub(crate) use self::origin::{Listener, Origin};
+pub(crate) use self::origin::{Listener, Origin, Service};
 pub(crate) use self::tables::{PartKind, PortStatus};
 pub(crate) use self::traffic::responses::{CALL_TIMED_OUT, DEVICE_LEFT};
 pub(crate) use self::wiring::Router;

@@ -9,7 +9,23 @@ use crate::auth::{Admission, Entrance};
 use crate::config::Connect;
 use crate::url::{Framing, Window};
 
-/// A listening socket, one serial port, one device's place on a bus, or a `[[connect]]` entry.
+/// A client within this program. It needs no login, is told of every mount, and is not listed among the clients.
+#[derive(Clone, Default)]
+pub(crate) struct Service {
+    /// Its user.
+    pub(crate) name: &'static str,
+    /// `None` gives it every right.
+    pub(crate) roles: Option<Vec<String>>,
+    /// The node of the broker's own that it answers for.
+    pub(crate) node: Option<&'static str>,
+    /// Anybody may call these there, as the service itself decides what each caller gets to see.
+    pub(crate) open_methods: &'static [&'static str],
+    pub(crate) subscriptions: Vec<String>,
+    /// When it is behind, its signals are dropped and counted, and never collapsed.
+    pub(crate) counts_losses: bool,
+}
+
+/// A listening socket, a service, one serial port, one device's place on a bus, or a `[[connect]]` entry.
 #[derive(Clone)]
 pub(crate) struct Listener {
     pub(crate) name: String,
@@ -27,6 +43,7 @@ pub(crate) struct Listener {
     pub(crate) group: Option<u32>,
     /// This broker is the one that logs in.
     pub(crate) connect: Option<Connect>,
+    pub(crate) service: Option<Box<Service>>,
     /// Shared by all that come from one entry of the configuration.
     pub(crate) retired: Arc<AtomicBool>,
 }
@@ -44,6 +61,7 @@ impl Listener {
             is_http: false,
             group: None,
             connect: None,
+            service: None,
             retired,
         }
     }
@@ -96,6 +114,11 @@ impl Origin {
             return self.listener.name.rsplit_once('#');
         }
         self.is_line().then_some((&self.listener.name, ""))
+    }
+
+    #[inline]
+    pub(super) fn service(&self) -> Option<&Service> {
+        self.listener.service.as_deref()
     }
 
     pub(super) fn is_outgoing(&self) -> bool {

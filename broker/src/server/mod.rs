@@ -27,7 +27,7 @@ use anyhow::{Context, Result};
 use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::sync::mpsc;
+use tokio::sync::{mpsc, watch};
 use tokio::task::{JoinHandle, JoinSet, spawn_blocking};
 use tracing::{info, warn};
 
@@ -36,10 +36,12 @@ pub(crate) use self::connect::connect;
 use self::event::Event;
 use self::greeter::Greeter;
 use self::hub::Hub;
+#[cfg(any(feature = "mqtt", feature = "nats"))]
+pub(crate) use self::layers::tls::client_config as tls_client_config;
 #[cfg(feature = "fuzzing")]
 pub use self::layers::web_socket::fuzz_web_socket;
 use self::ports::PortSupervisor;
-pub(crate) use self::service::{Gate, HttpService};
+pub(crate) use self::service::{Gate, HttpService, Inlet};
 use self::sources::Sources;
 pub(crate) use self::stream::{Stream, delegate_io};
 #[cfg(feature = "console")]
@@ -61,6 +63,10 @@ pub(crate) type Loader = Arc<dyn Fn() -> Result<Config> + Send + Sync>;
 
 /// Whether the keys and certificates that a configuration names can be used.
 pub(crate) fn check(config: &Config) -> Result<()> {
+    #[cfg(any(feature = "mqtt", feature = "nats"))]
+    for bridge in config.mqtt.iter().map(|mqtt| &mqtt.bridge).chain(config.nats.iter().map(|nats| &nats.bridge)) {
+        bridge.tls().map(tls_client_config).transpose()?;
+    }
     sources::plan(config).map(drop)
 }
 
@@ -85,13 +91,14 @@ impl Server {
         store: Store,
         stored: Vec<Change>,
         http: Option<HttpService>,
+        (Gate(events), Inlet(inbox)): (Gate, Inlet),
     ) -> Result<Self> {
         let signals =
             [signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?, signal(SignalKind::hangup())?];
         // With a handler, a file-size limit fails the write instead of ending the process.
         drop(signal(SignalKind::from_raw(Signal::XFSZ.as_raw()))?);
 
-        let ((events, inbox), (ask_for_reload, reloads)) = (mpsc::channel(64), mpsc::unbounded_channel());
+        let (ask_for_reload, reloads) = mpsc::unbounded_channel();
         let (ports, port_commands) = mpsc::unbounded_channel();
         let (mut sources, mut admin) = (Sources::new(events.clone(), ports.clone(), http), JoinSet::new());
         admin.spawn(PortSupervisor::new(events.clone()).run(port_commands));
@@ -117,7 +124,8 @@ impl Server {
     }
 
     /// Serves until SIGINT or SIGTERM, then ends every session and removes the socket files.
-    pub(crate) async fn run(mut self, loader: Loader) -> Result<()> {
+    /// `in_force` is given each configuration that a reload brings.
+    pub(crate) async fn run(mut self, loader: Loader, in_force: &watch::Sender<Arc<Config>>) -> Result<()> {
         sd_notify::notify(&[NotifyState::Ready]).ok();
         if let Some(limit) = sd_notify::watchdog_enabled() {
             // On the router's thread, so that it stops if the router hangs.
@@ -137,7 +145,9 @@ impl Server {
                 Some(()) = self.reloads.recv() => true,
                 ended = &mut self.hub => return ended.context("the router has failed"),
             };
-            self.reload(loader.clone(), was_asked).await;
+            if let Some(config) = self.reload(loader.clone(), was_asked).await {
+                in_force.send_replace(config);
+            }
         }
         info!("shutting down");
         sd_notify::notify(&[NotifyState::Stopping]).ok();
@@ -147,10 +157,10 @@ impl Server {
         Ok(self.hub.await?)
     }
 
-    async fn reload(&mut self, loader: Loader, was_asked: bool) {
+    async fn reload(&mut self, loader: Loader, was_asked: bool) -> Option<Arc<Config>> {
         let mut plans = Vec::new();
         let outcome = async {
-            let read = move || loader().and_then(|config| Ok((sources::plan(&config)?, config)));
+            let read = move || loader().and_then(|config| Ok((check(&config).and(sources::plan(&config))?, config)));
             let (wanted, mut config) = spawn_blocking(read).await??;
             if config.state_dir != self.state_dir {
                 config.warnings.push("the new `stateDir` takes effect only when the broker is started again".into());
@@ -161,8 +171,9 @@ impl Server {
         };
         let outcome = outcome.await.map_err(|error| format!("{error:#}"));
         // Before the new entries start, so that a port is let go before it is opened again.
-        self.events.send(Event::Reloaded { outcome, was_asked }).await.ok();
+        self.events.send(Event::Reloaded { outcome: outcome.clone(), was_asked }).await.ok();
         self.sources.start(plans).await;
+        outcome.ok()
     }
 }
 

@@ -1,21 +1,28 @@
 //! What the server gives to the services, of which it knows nothing else.
 
-#![cfg_attr(not(feature = "console"), allow(dead_code))]
-
 use std::pin::Pin;
+use std::sync::Arc;
 
 use tokio::sync::mpsc;
 
 use super::event::Event;
 use super::stream::Stream;
 use crate::config::HttpSettings;
-use crate::router::Origin;
+use crate::router::{Listener, Origin, PartKind};
+
+/// The router's end of a [`Gate`]. Links that are opened before the server starts are its first.
+pub(crate) struct Inlet(pub(super) mpsc::Receiver<Event>);
 
 /// Makes links to the router from within the program.
 #[derive(Clone)]
-pub(crate) struct Gate(mpsc::Sender<Event>);
+pub(crate) struct Gate(pub(super) mpsc::Sender<Event>);
 
 impl Gate {
+    pub(crate) fn with_inlet() -> (Self, Inlet) {
+        let (events, inbox) = mpsc::channel(64);
+        (Self(events), Inlet(inbox))
+    }
+
     pub(super) fn new(events: mpsc::Sender<Event>) -> Self {
         Self(events)
     }
@@ -28,6 +35,11 @@ impl Gate {
     /// If the broker is shutting down, the stream is dropped, which its other end notices.
     pub(crate) async fn open(&self, origin: Origin, stream: Box<dyn Stream>) {
         self.0.send(Event::Opened(origin, stream)).await.ok();
+    }
+
+    /// For `.broker:status`. `None` says that the service works.
+    pub(crate) async fn report(&self, service: &Arc<Listener>, problem: Option<String>) {
+        self.0.send(Event::Report(PartKind::Service, service.clone(), problem)).await.ok();
     }
 }
 

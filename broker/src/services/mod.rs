@@ -1,11 +1,30 @@
-//! What the broker offers beyond SHV. Each service is an ordinary client with a role, over a link in
+//! What the broker offers beyond routing. Each service is an ordinary client with a role, over a link in
 //! memory and off the router's thread. So a service that stalls is only a slow peer.
 
+#[cfg(any(feature = "mqtt", feature = "nats"))]
+mod bridge;
+#[cfg(feature = "fleet")]
+mod fleet;
+#[cfg(feature = "history")]
+pub(crate) mod history;
 #[cfg(feature = "console")]
 mod http;
+mod json;
+mod link;
+#[cfg(feature = "mqtt")]
+mod mqtt;
+#[cfg(feature = "nats")]
+mod nats;
+mod pace;
+mod request;
+mod supervisor;
+mod transcript;
+#[cfg(feature = "update")]
+pub(crate) mod update;
 
 #[cfg(feature = "fuzzing")]
 pub use self::http::fuzz::fuzz_http;
+pub(crate) use self::supervisor::Services;
 use crate::server::HttpService;
 
 #[cfg(feature = "console")]

@@ -4,6 +4,8 @@
 //! thread, and a change is confirmed to its peer when its transaction has been synced.
 
 mod backup;
+#[cfg(feature = "fleet")]
+mod fleet;
 mod folder;
 mod records;
 mod tables;
@@ -13,8 +15,8 @@ mod tests;
 use std::fs::{self, File, OpenOptions};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result, bail, ensure};
 use rusqlite::{Connection, OpenFlags, Transaction};
@@ -36,7 +38,12 @@ pub(crate) struct Store {
     path: PathBuf,
     /// Once there is a file, a new one would hold only the later changes, and bring revoked tokens back.
     has_file: Arc<AtomicBool>,
+    /// The router and the list of the fleet take turns.
+    writing: Arc<Mutex<()>>,
 }
+
+/// What one transaction does.
+type Work<'a> = &'a dyn Fn(&Transaction<'_>) -> rusqlite::Result<()>;
 
 impl Store {
     /// Reads the state without changing the file, which need not exist yet.
@@ -52,7 +59,7 @@ impl Store {
     }
 
     fn at(path: PathBuf) -> Self {
-        Self { path, has_file: Arc::default() }
+        Self { path, has_file: Arc::default(), writing: Arc::default() }
     }
 
     /// Applies all of the changes or none.
@@ -60,24 +67,29 @@ impl Store {
         if changes.is_empty() {
             return Ok(());
         }
+        self.commit(&|transaction| changes.iter().try_for_each(|change| tables::write(transaction, change).map(drop)))
+    }
+
+    fn commit(&self, work: Work<'_>) -> Result<()> {
+        let _turn = self.writing.lock().unwrap_or_else(PoisonError::into_inner);
         if !self.has_file.load(Ordering::Relaxed) && !self.path.try_exists()? {
-            return self.create(changes);
+            return self.create(work);
         }
         // A connection for each batch holds no memory in between, and finds a disk that has come back.
         let connection = self.connect().context("the file is gone or cannot be opened")?;
         ensure!(schema_version(&connection)? > 0, EMPTIED);
-        write(connection, changes)
+        write(connection, work)
     }
 
     /// The file gets its name only when it is complete. So an empty one is never a new one.
-    fn create(&self, changes: &[Change]) -> Result<()> {
+    fn create(&self, work: Work<'_>) -> Result<()> {
         let draft = Self::at(self.path.with_added_extension("new"));
         for leftover in [draft.path.with_extension("new-journal"), draft.path.clone()] {
             fs::remove_file(leftover).ok();
         }
         // SQLite would create the file readable by all, and gives its journal the file's mode.
         OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft.path)?;
-        let written = draft.connect().and_then(|connection| write(connection, changes));
+        let written = draft.connect().and_then(|connection| write(connection, work));
         written.inspect_err(|_| drop(fs::remove_file(&draft.path)))?;
 
         fs::rename(&draft.path, &self.path)?;
@@ -107,14 +119,12 @@ impl Store {
     }
 }
 
-fn write(mut connection: Connection, changes: &[Change]) -> Result<()> {
+fn write(mut connection: Connection, work: Work<'_>) -> Result<()> {
     // EXTRA also syncs the folder, without which a power cut could undo the commit.
     connection.pragma_update(None, "synchronous", "EXTRA")?;
     let transaction = connection.transaction()?;
     migrate(&transaction)?;
-    for change in changes {
-        tables::write(&transaction, change)?;
-    }
+    work(&transaction)?;
     Ok(transaction.commit()?)
 }
 

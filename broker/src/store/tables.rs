@@ -6,7 +6,8 @@ use rusqlite::{Connection, Result, Row, ToSql, params};
 use super::records::{Change, DeviceRecord, EnrolmentRecord, Mark, SessionRecord, TokenRecord, TokenState, UserRecord};
 
 /// Step N takes the schema from version N to N + 1. A released step never changes.
-pub(super) const MIGRATIONS: &[&str] = &["
+pub(super) const MIGRATIONS: &[&str] = &[
+    "
     CREATE TABLE session (
         id BLOB PRIMARY KEY, user TEXT NOT NULL, password_check BLOB NOT NULL, parent TEXT, expires_ms INTEGER NOT NULL
     ) STRICT, WITHOUT ROWID;
@@ -24,7 +25,11 @@ pub(super) const MIGRATIONS: &[&str] = &["
     CREATE TABLE user (id TEXT PRIMARY KEY, password_sha1 BLOB NOT NULL, roles TEXT NOT NULL) STRICT, WITHOUT ROWID;
     CREATE TABLE default_admin (id INTEGER PRIMARY KEY CHECK (id = 1), password_sha1 BLOB NOT NULL) STRICT;
     CREATE TABLE mark (id TEXT PRIMARY KEY, at_ms INTEGER NOT NULL) STRICT, WITHOUT ROWID;
-"];
+",
+    "
+    CREATE TABLE fleet (mount_point TEXT PRIMARY KEY, facts BLOB NOT NULL) STRICT, WITHOUT ROWID;
+",
+];
 
 /// Stores an enum as words.
 macro_rules! words {

@@ -1,6 +1,7 @@
-//! A type as JSON, from which the console makes its controls.
+//! Types and values as JSON, for the console's controls and for MQTT.
 
 use serde_json::{Value as Json, json};
+use shvhub_chainpack::Value;
 
 use super::number::to_double;
 use super::{Field, Limits, Type};
@@ -42,8 +43,21 @@ impl Type {
         outline
     }
 
+    /// With the names of enums and of fields in place of their numbers.
+    pub(crate) fn named_json(&self, value: &Value) -> Json {
+        match (self.choice_for(value), value.plain()) {
+            (kind @ Self::Enum(_), _) => kind.show(value).into(),
+            (Self::Record(layout, fields), _) => {
+                let entry = |it: &Field| Some((it.name.clone(), it.kind.named_json(&it.find(*layout, value)?)));
+                Json::Object(fields.iter().filter_map(entry).collect())
+            }
+            (kind, Value::List(items)) => items.iter().map(|item| kind.item().named_json(item)).collect(),
+            (_, plain) => serde_json::to_value(plain).unwrap_or_default(),
+        }
+    }
+
     /// The parts of a record by name, as text that [`read`](Self::read) takes back; otherwise the value's own.
-    pub(crate) fn editable(&self, value: &shvhub_chainpack::Value) -> Json {
+    pub(crate) fn editable(&self, value: &Value) -> Json {
         match (self.choice_for(value), value.as_str()) {
             (Self::Record(layout, fields), _) => {
                 let entry =

@@ -1,7 +1,6 @@
 //! SHV type descriptions (shv-doc, "Types descriptions"), and values shown and read by their type.
 
 mod given;
-#[cfg(feature = "console")]
 mod json;
 mod number;
 mod parse;
@@ -13,6 +12,7 @@ mod tests;
 use shvhub_chainpack::Decimal;
 
 pub(crate) use self::given::Given;
+pub(crate) use self::number::to_double;
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) enum Type {

@@ -29,7 +29,7 @@ pub(super) fn rescaled(number: Decimal, exponent: i32) -> Option<Decimal> {
     Some(Decimal::new(mantissa, exponent))
 }
 
-pub(super) fn to_double(Decimal { mantissa, exponent }: Decimal) -> f64 {
+pub(crate) fn to_double(Decimal { mantissa, exponent }: Decimal) -> f64 {
     format!("{mantissa}e{exponent}").parse().unwrap_or(f64::NAN)
 }
 

@@ -131,9 +131,17 @@ impl Address {
 }
 
 impl Net {
-    fn parse(scheme: &'static str, default_port: u16, text: &str, base: &Path, options: &mut Options) -> Result<Self> {
-        let (has_tls, is_web_socket) =
-            (scheme.starts_with("ssl") || matches!(scheme, "wss" | "https"), scheme.starts_with("ws"));
+    pub(super) fn parse(
+        scheme: &'static str,
+        default_port: u16,
+        text: &str,
+        base: &Path,
+        options: &mut Options,
+    ) -> Result<Self> {
+        let (has_tls, is_web_socket) = (
+            scheme.starts_with("ssl") || matches!(scheme, "wss" | "https" | "mqtts" | "tls"),
+            scheme.starts_with("ws"),
+        );
         ensure!(!has_tls || cfg!(feature = "tls"), "this shvhub was built without the feature `tls`");
         ensure!(!is_web_socket || cfg!(feature = "websocket"), "this shvhub was built without the feature `websocket`");
         let text = strip_user(text.trim_start_matches('/'), options)?;

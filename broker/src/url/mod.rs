@@ -3,6 +3,7 @@
 //! A URL can hold secrets, so no error here quotes a value, and `Display` shows the place alone.
 
 mod address;
+mod bridge;
 mod line;
 mod options;
 
@@ -13,6 +14,7 @@ use shvhub_chainpack::Value;
 use shvhub_protocol::login::{HexDigest, password_hash, proof};
 
 pub(crate) use self::address::{Address, Framing, Net, TlsFiles};
+pub(crate) use self::bridge::{BridgeUrl, Protocol};
 pub(crate) use self::line::{BusSettings, Direction, SerialSettings, Window};
 use self::options::Options;
 use crate::pattern::glob::WILDCARDS;

@@ -1,5 +1,6 @@
 //! Firmware in QEMU, behind a UART with real timing that overruns.
 
+mod debugger;
 mod uart;
 
 use std::io::Write;
@@ -11,6 +12,7 @@ use object::read::elf::{ElfFile32, ProgramHeader};
 use object::{Architecture, Endianness, Object, ObjectSymbol};
 use tempfile::TempDir;
 
+use self::debugger::Debugger;
 use self::uart::Uart;
 use crate::{Endpoint, Process, wait_for};
 
@@ -64,6 +66,30 @@ pub struct Emulator {
 impl Emulator {
     /// Boots ARM firmware on a micro:bit, and RISC-V firmware on the machine `virt`.
     pub fn boot(firmware: &Firmware) -> Result<Self> {
+        Self::start(firmware, &[])
+    }
+
+    /// Boots a micro:bit that also has `bytes` in its flash at `address`. Unlike the bootloader, which QEMU
+    /// loads again at every reset, these can be overwritten for good.
+    pub fn boot_with_flash(bootloader: &Firmware, address: u32, bytes: &[u8]) -> Result<Self> {
+        let emulator = Self::start(bootloader, &["-S", "-gdb", "unix:gdb,server=on,wait=off"])?;
+        let mut debugger = Debugger::attach(&emulator.folder.path().join("gdb"))?;
+        debugger.write(address, bytes)?;
+        debugger.detach().map(|()| emulator)
+    }
+
+    /// Cuts the power of such a board just before it erases a page for the `nth` time from now on.
+    /// `meanwhile` is called when the counting has begun.
+    pub fn cut_power_at_erase(&self, nth: usize, meanwhile: impl FnOnce()) -> Result<()> {
+        const ERASE_PAGE_REGISTER: u32 = 0x4001_e508;
+        let mut debugger = Debugger::attach(&self.folder.path().join("gdb"))?;
+        meanwhile();
+        debugger.run_to_write(ERASE_PAGE_REGISTER, nth)?;
+        self.reset()?;
+        debugger.detach()
+    }
+
+    fn start(firmware: &Firmware, options: &[&str]) -> Result<Self> {
         let folder = TempDir::new()?;
         let (uart, socket) = Uart::new()?;
         let (program, machine): (_, &[_]) = match firmware.elf()?.architecture() {
@@ -73,7 +99,7 @@ impl Emulator {
         };
         let mut command = Command::new(program);
         command.args(machine).args(["-nodefaults", "-display", "none", "-monitor", "unix:monitor,server=on,wait=off"]);
-        command.args(["-chardev", "socket,id=uart,fd=0", "-serial", "chardev:uart", "-kernel"]);
+        command.args(options).args(["-chardev", "socket,id=uart,fd=0", "-serial", "chardev:uart", "-kernel"]);
         command.arg(std::path::absolute(&firmware.path)?).current_dir(folder.path());
         let qemu = Process::spawn_with_input(&mut command, socket)?;
         Ok(Self { _qemu: qemu, uart, folder })

@@ -10,7 +10,7 @@ use super::pings;
 use crate::pattern::Ri;
 use crate::router::context::Context;
 use crate::router::message::{Answer, LinkId, own_ids};
-use crate::router::tables::{Budgets, Children, Demand, Links, Position, Sessions, Subscriptions};
+use crate::router::tables::{Agenda, Budgets, Children, Demand, FollowUp, Links, Position, Sessions, Subscriptions};
 use crate::url::Window;
 
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -28,6 +28,7 @@ pub(in crate::router) struct ChildBrokers<'a> {
     pub(in crate::router) children: &'a mut Children,
     pub(in crate::router) links: &'a mut Links,
     pub(in crate::router) budgets: &'a mut Budgets,
+    pub(in crate::router) agenda: &'a mut Agenda,
 }
 
 fn mount_point(sessions: &Sessions, link: LinkId) -> Option<&str> {
@@ -100,6 +101,7 @@ impl ChildBrokers<'_> {
         let Some(mount) = mount_point(self.sessions, link) else { return };
         debug!(mount, "the mounted peer is a broker");
         self.children.add_broker(link, mount, is_shv2);
+        self.agenda.follow_up(FollowUp::TellOfMount(link));
         // A broker runs on a host, whose system buffers all that a line can bring.
         self.links.set_window(link, Window::Unlimited, self.context.now());
         // So that a child whose own pings wait behind a large message still hears from us.

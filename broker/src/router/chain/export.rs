@@ -12,6 +12,7 @@ use crate::router::tables::{Budgets, Links, Mounts};
 
 /// What a parent needs to see that this is a broker, and to subscribe.
 const OWN_NODES: [&str; 2] = [".app", ".broker"];
+const HISTORY: &str = ".history";
 
 pub(in crate::router) enum Exported {
     Answered,
@@ -33,10 +34,14 @@ pub(in crate::router) fn translate(
     let is_folder = mounts.resolve(root).is_none();
     let names = match (request.path, request.method) {
         (".app" | ".broker/currentClient" | ".broker/app", _) => return Exported::ForBroker,
+        // The history shows such a peer only the subtree, and with paths that start at its root.
+        (path, _) if pattern::below(HISTORY, path).is_some() && mounts.service_at(path).is_some() => {
+            return Exported::At(path.into());
+        }
         (".broker", "ls") => vec!["currentClient"],
         ("", "ls") if is_folder || name.is_some_and(|name| OWN_NODES.contains(&name)) => {
             let below_root = mounts.children(root).into_iter().flatten().map(|name| &**name);
-            OWN_NODES.into_iter().chain(below_root).collect()
+            OWN_NODES.into_iter().chain(mounts.services_below("")).chain(below_root).collect()
         }
         (".broker" | "", "dir") if is_folder || !request.path.is_empty() => {
             links.reply(budgets, request, |response| match name {

@@ -55,7 +55,7 @@ pub(super) const BROKER: Node = Node::plain(&[
 fn describe_counters(nodes: &Nodes<'_>) -> Value {
     let total = |resource| nodes.budgets.total(resource);
     let levels = [
-        ("connections", nodes.links.count()),
+        ("connections", nodes.links.count() - nodes.links.count_services()),
         ("clients", total(Resource::Sessions)),
         ("mounts", nodes.mounts.count()),
         ("quarantined", total(Resource::Quarantined)),

@@ -60,7 +60,7 @@ impl<'a> Clients<'a> {
         let listener = self.links[link].origin().listener.name.as_str();
         let names =
             [session.mount_point.as_deref(), session.device_id.as_deref(), Some(&session.grant.user), Some(listener)];
-        names.into_iter().flatten().any(|name| name.contains(text))
+        text.is_empty() || names.into_iter().flatten().any(|name| name.to_lowercase().contains(text))
     }
 
     /// One page of the sessions, mounted ones first and by their place, so that a list of
@@ -72,8 +72,10 @@ impl<'a> Clients<'a> {
         let end = offset.saturating_add(number("limit").unwrap_or(USUAL_ROWS).min(MOST_ROWS));
         let text = param.field("filter").and_then(Raw::as_str).unwrap_or_default();
 
-        let mut found: Vec<_> =
-            self.sessions.iter().filter(|&(link, session)| self.mentions(link, session, text)).collect();
+        let text = &text.to_lowercase();
+
+        let listed = self.sessions.iter().filter(|(_, session)| !session.grant.is_service());
+        let mut found: Vec<_> = listed.clone().filter(|&(link, session)| self.mentions(link, session, text)).collect();
         let order = |&(_, session): &(LinkId, &'a Session)| {
             (session.mount_point.is_none(), session.mount_point.as_deref(), session.client)
         };
@@ -87,7 +89,7 @@ impl<'a> Clients<'a> {
         let rows = found.into_iter().skip(offset).map(|(link, session)| Value::map(self.describe(link, session)));
         let mounted = self.sessions.iter().filter(|(_, session)| session.mount_point.is_some());
         Value::map([
-            ("total", Value::Int(self.sessions.iter().count() as i64)),
+            ("total", Value::Int(listed.count() as i64)),
             ("mounted", Value::Int(mounted.count() as i64)),
             ("matching", Value::Int(matching as i64)),
             ("rows", rows.collect()),

@@ -2,6 +2,7 @@
 
 mod admin;
 mod broker;
+mod caller_rights;
 mod clients;
 mod current_client;
 mod lines;
@@ -52,6 +53,9 @@ pub(super) fn serve(nodes: &mut Nodes<'_>, request: &Request<'_>, access: Access
             typed::<Option<bool>>(param, "Null, a Bool or a name")?;
             nodes.links.reply(nodes.budgets, request, |response| response.result(&describe(&node, path)[..]));
             return Ok(());
+        }
+        (caller_rights::METHOD, _) if nodes.links[from].origin().service().is_some() => {
+            caller_rights::describe(nodes.sessions, nodes.links, param)?
         }
         _ if path == ".broker" && access >= OPERATOR && server_requests::includes(method) => {
             return server_requests::pass_on(nodes, request, param);
@@ -118,11 +122,14 @@ fn children(mounts: &Mounts, sessions: &Sessions, path: &str, is_shown: impl Fn(
         return sessions.clients().map(|client| client.to_string()).collect();
     }
     let mounted = mounts.children(path).into_iter().flatten().map(|name| &**name);
-    fixed_children(path).iter().copied().chain(mounted).filter(|name| is_shown(name)).collect()
+    let is_hidden = |name: &&str| path.is_empty() && mounts.service_at(name).is_some();
+    let own = fixed_children(path).iter().copied().chain(mounts.services_below(path));
+    own.chain(mounted.filter(|name| !is_hidden(name))).filter(|name| is_shown(name)).collect()
 }
 
 fn has_child(mounts: &Mounts, sessions: &Sessions, path: &str, name: &str) -> bool {
     fixed_children(path).contains(&name)
+        || mounts.services_below(path).any(|service| service == name)
         || mounts.children(path).is_some_and(|children| children.contains(name))
         || (path == ".broker/client" && sessions.link_named(name).is_some())
 }

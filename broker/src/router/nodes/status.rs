@@ -61,6 +61,7 @@ pub(super) fn describe(nodes: &Nodes<'_>) -> Value {
         ("listeners", describe_parts(nodes, PartKind::Listener)),
         ("lines", lines.as_list().unwrap_or_default().iter().map(summarise_line).collect()),
         ("uplinks", describe_parts(nodes, PartKind::Uplink)),
+        ("services", describe_parts(nodes, PartKind::Service)),
     ];
 
     let rows = parts.iter().flat_map(|(_, rows)| rows.as_list().unwrap_or_default());

@@ -133,8 +133,10 @@ impl Ending<'_> {
         if !unanswered.is_empty() {
             self.agenda.follow_up(FollowUp::FailCalls(unanswered));
         }
+        self.mounts.remove_service(id);
         let identity = session.identity();
         if let Some(mount_point) = session.mount_point {
+            self.agenda.follow_up(FollowUp::TellOfLeaving { mount_point: mount_point.clone(), reason: reason.into() });
             self.logins.note_holder_gone(id, &mount_point);
             let parent = self.mounts.remove(&mount_point, id, &identity).into();
             self.agenda.follow_up(FollowUp::MountChanged { mount_point, parent, exists: false });
@@ -144,7 +146,7 @@ impl Ending<'_> {
     fn log_end(&self, id: LinkId, session: &Session, reason: &str) {
         let (client, user, mount) = (session.client, &*session.grant.user, session.mount_point.as_deref());
         // Every command that an operator types is a session; those are no news.
-        if user == ADMIN_SOCKET_USER {
+        if user == ADMIN_SOCKET_USER || session.grant.is_service() {
             debug!(client, "session ended: {reason}");
         } else {
             info!(client, user, mount, from = %self.links[id].origin(), "session ended: {reason}");

@@ -72,6 +72,7 @@ impl Installer<'_> {
         self.links.note_mount_size(self.budgets, link, Mounts::size_of(&mount_point));
         self.sessions.set_mount_point(link, mount_point.clone());
         self.agenda.follow_up(FollowUp::MountChanged { mount_point, parent, exists: true });
+        self.agenda.follow_up(FollowUp::TellOfMount(link));
         self.agenda.follow_up(FollowUp::AskIfBroker { link, used_plain_login });
     }
 }

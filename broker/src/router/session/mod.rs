@@ -10,6 +10,7 @@ pub(super) mod login;
 pub(super) mod opening;
 mod refusal;
 pub(super) mod review;
+pub(super) mod services;
 
 /// The bytes of `hello`, `login` and their answers, with a long token.
 const LOGIN_SIZE: usize = 600;

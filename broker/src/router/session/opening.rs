@@ -32,7 +32,9 @@ impl Opening<'_> {
             self.restart_line(link, serial::OPENING);
         }
         self.await_login(link);
-        if self.links.count() > self.budgets.link_capacity(self.context.limits()) {
+        if listener.service.is_some() {
+            self.agenda.follow_up(FollowUp::AdmitService(link));
+        } else if self.links.count() - self.links.count_services() > self.budgets.link_capacity(self.context.limits()) {
             self.displace_unauthenticated(Duration::ZERO, Some(link));
         }
         link

@@ -24,6 +24,7 @@ pub(in crate::router) struct Installation {
 pub(in crate::router) enum FollowUp {
     /// The broker has to log in on this link.
     Dial(LinkId),
+    AdmitService(LinkId),
     KeepPinging(LinkId),
     Install(Box<Installation>),
     /// `parent` is the deepest node that exists both before and after.
@@ -31,6 +32,12 @@ pub(in crate::router) enum FollowUp {
         mount_point: String,
         parent: String,
         exists: bool,
+    },
+    /// The session has been mounted, or has turned out to be a broker.
+    TellOfMount(LinkId),
+    TellOfLeaving {
+        mount_point: String,
+        reason: String,
     },
     SubscriptionChanged {
         demand: Demand,

@@ -18,6 +18,7 @@ fn shortened(text: &str) -> String {
 pub(crate) enum PartKind {
     Listener,
     Uplink,
+    Service,
 }
 
 /// The table lends these out for reading only.

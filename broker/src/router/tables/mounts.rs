@@ -6,6 +6,7 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashMapExt};
 
 use crate::config::MountRule;
+use crate::pattern;
 use crate::router::message::{LinkId, Refusal};
 
 /// A user and a device ID.
@@ -24,13 +25,15 @@ pub(in crate::router) struct Mounts {
     counted: HashMap<Identity, Vec<LinkId>>,
     /// For each rule, a counter below which every place is taken. Forgotten when any device leaves.
     first_free: HashMap<MountRule, usize>,
+    /// The nodes that services answer for. They are not among the mount points.
+    services: Vec<(&'static str, LinkId)>,
 }
 
 impl Default for Mounts {
     fn default() -> Self {
         let mut nodes = HashMap::new();
         nodes.insert("".into(), Node::Folder(BTreeSet::new()));
-        Self { nodes, devices: 0, counted: HashMap::new(), first_free: HashMap::new() }
+        Self { nodes, devices: 0, counted: HashMap::new(), first_free: HashMap::new(), services: Vec::new() }
     }
 }
 
@@ -58,7 +61,27 @@ impl Mounts {
     }
 
     pub(in crate::router) fn is_free(&self, path: &str) -> bool {
-        !self.nodes.contains_key(path) && self.resolve(path).is_none()
+        !self.nodes.contains_key(path) && self.resolve(path).is_none() && self.service_at(path).is_none()
+    }
+
+    /// Like [`resolve`](Self::resolve), for the nodes of services.
+    pub(in crate::router) fn service_at<'a>(&self, path: &'a str) -> Option<(LinkId, &'a str)> {
+        self.services.iter().find_map(|&(node, link)| Some((link, pattern::below(node, path)?)))
+    }
+
+    /// The names of the services' nodes that are children of `path`.
+    pub(in crate::router) fn services_below<'a>(&'a self, path: &'a str) -> impl Iterator<Item = &'a str> {
+        self.services.iter().map(|(node, _)| split_last(node)).filter(move |it| it.0 == path).map(|(_, name)| name)
+    }
+
+    pub(in crate::router) fn insert_service(&mut self, node: &'static str, link: LinkId) {
+        self.services.retain(|&(other, _)| other != node);
+        self.services.push((node, link));
+        self.services.sort_unstable();
+    }
+
+    pub(in crate::router) fn remove_service(&mut self, link: LinkId) {
+        self.services.retain(|&(_, other)| other != link);
     }
 
     pub(in crate::router) fn count(&self) -> usize {

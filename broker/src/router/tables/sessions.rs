@@ -102,7 +102,7 @@ impl Sessions {
     }
 
     pub(in crate::router) fn clients(&self) -> impl Iterator<Item = ClientId> {
-        self.by_client.keys().copied()
+        self.by_client.iter().filter(|&(_, &link)| !self.by_link[link].grant.is_service()).map(|(&client, _)| client)
     }
 
     pub(in crate::router) fn quarantined(&self) -> impl Iterator<Item = (LinkId, &Session)> {
@@ -126,10 +126,14 @@ impl Sessions {
     }
 
     pub(in crate::router) fn insert(&mut self, budgets: &mut Budgets, link: LinkId, mut session: Session) -> ClientId {
-        let client = self.free_client_id();
+        // Services count down from the top, so that the clients which are listed start at 1.
+        let from_the_top = || (1..FIRST_ALIAS).rev().find(|client| !self.by_client.contains_key(client));
+        let client = session.grant.is_service().then(from_the_top).flatten().unwrap_or_else(|| self.free_client_id());
         session.client = client;
         budgets.set_user(link, Some(budget_name(&session.grant)));
-        budgets.set(link, Resource::Sessions, 1);
+        budgets.set(link, Resource::Sessions, (!session.grant.is_service()).into());
+        // A service's node can hide a place to which a route is known.
+        self.version += u64::from(session.grant.is_service());
         self.note_quarantine(budgets, link, session.grant.is_quarantined());
         self.by_record.extend(session.grant.records().map(|record| (record, Some(link))));
         self.by_client.insert(client, link);
@@ -211,7 +215,7 @@ impl Sessions {
         assert_eq!(self.quarantined, quarantined.map(|(link, _)| link).collect(), "quarantined");
         let records = self.iter().flat_map(|(link, it)| it.grant.records().map(move |record| (record, Some(link))));
         assert_eq!(self.by_record, records.collect(), "the records that sessions rest on");
-        assert_eq!(budgets.total(Resource::Sessions), self.by_link.len(), "sessions");
+        assert_eq!(budgets.total(Resource::Sessions), self.clients().count(), "sessions");
         assert_eq!(budgets.total(Resource::Quarantined), self.quarantined.len(), "quarantined sessions");
     }
 }

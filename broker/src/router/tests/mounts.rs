@@ -96,7 +96,7 @@ fn nodes_above_mounts_exist_and_announce_their_changes() {
     let viewer = bench.user("viewer", "");
     bench.subscribe(viewer, r#""**:ls:lsmod""#);
     let (b, a) = (bench.device("b"), bench.device("a"));
-    assert_eq!(bench.read(viewer), [lsmod("", r#""plant":true"#), lsmod(r#"9:"plant","#, r#""a":true"#)]);
+    assert_eq!(bench.read(viewer), [lsmod(r#"9:"","#, r#""plant":true"#), lsmod(r#"9:"plant","#, r#""a":true"#)]);
     assert_eq!(bench.call(viewer, ":ls", "null"), r#"[".app",".broker","plant"]"#);
     assert_eq!(bench.call(viewer, "plant:ls", "null"), r#"["a","b"]"#);
     assert_eq!([r#""a""#, r#""c""#].map(|name| bench.call(viewer, "plant:ls", name)), ["true", "false"]);
@@ -104,6 +104,6 @@ fn nodes_above_mounts_exist_and_announce_their_changes() {
     assert_error(&bench.call(viewer, "plan:ls", "null"), 2, "");
     bench.disconnect(a);
     bench.disconnect(b);
-    assert_eq!(bench.read(viewer), [lsmod(r#"9:"plant","#, r#""a":false"#), lsmod("", r#""plant":false"#)]);
+    assert_eq!(bench.read(viewer), [lsmod(r#"9:"plant","#, r#""a":false"#), lsmod(r#"9:"","#, r#""plant":false"#)]);
     assert_error(&bench.call(viewer, "plant:dir", "null"), 2, "");
 }

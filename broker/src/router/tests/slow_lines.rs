@@ -128,7 +128,7 @@ fn every_failure_to_join_names_its_cause() {
         (with_login(Login::sha1("who", "pw")), "waiting", "unknown user", "LoginRefused"),
         (with_login(Login::anonymous()), "waiting", "needs credentials", "LoginRefused"),
         (with_login(Login::sha1("dev", "pw").mount_point("x")), "waiting", "not permitted", "LoginRefused"),
-        (with_login(Login::sha1("nobody", "pw").device_id("a")), "online", "no [[autosetup]] rule", "Online"),
+        (with_login(Login::sha1("nobody", "pw").device_id("a")), "online", "lacks the role device", "Online"),
         (with_login(Login::sha1("dev", "pw")), "online", "neither a device ID", "Online"),
         (Setup { buffers: [192, 100], ..GUIDE }, "waiting", "transmit buffer", "LoginTooLarge"),
         (Setup { buffers: [24, 320], ..GUIDE }, "waiting", "never logs in", "LoginAnswerTooLarge"),

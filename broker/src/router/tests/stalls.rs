@@ -174,7 +174,7 @@ fn a_header_or_a_parameter_for_the_broker_that_is_huge_is_refused() {
     let mut bench = Bench::new();
     let (_device, root, text) = (bench.device("a"), bench.root(), "x".repeat(1 << 20));
     assert_error(&bench.ask(root, &format!(r#"<8:1,9:"plant/a",10:"get",99:"{text}">i{{}}"#)), 3, "over 1 MiB");
-    assert_error(&bench.call(root, ".app:ping", &format!("{text:?}")), 3, "too large");
+    assert_error(&bench.call(root, ".broker:findClients", &format!("{text:?}")), 3, "too large");
 }
 
 #[test]

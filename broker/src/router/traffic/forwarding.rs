@@ -55,7 +55,8 @@ impl Forwarding<'_> {
     /// Some devices can echo one caller ID and no more, so only brokers get a whole chain. Returns
     /// the key as it was, if this has changed it.
     fn shorten(&self, device: LinkId, key: &mut CallKey) -> Result<Option<Box<CallKey>>, Refusal> {
-        if self.children.is_broker(device) || self.links[device].origin().is_outgoing() {
+        let origin = self.links[device].origin();
+        if self.children.is_broker(device) || origin.is_outgoing() || origin.service().is_some() {
             return Ok(None);
         }
         let alias =

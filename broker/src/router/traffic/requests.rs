@@ -29,8 +29,9 @@ pub(in crate::router) struct Requests<'a> {
 }
 
 /// The lower of what the caller is granted and what its request says.
-fn access_of(caller: &Session, request: &Request<'_>) -> Result<Access, Refusal> {
+fn access_of(caller: &Session, request: &Request<'_>, is_open_to_all: bool) -> Result<Access, Refusal> {
     let granted = caller.grant.rights.level_for_request(request.path, request.method);
+    let granted = granted.or((is_open_to_all && !caller.grant.is_quarantined()).then_some(Access::BROWSE));
     let claimed = request.header.access.unwrap_or(Access::ADMIN);
     // Some peers fail on a level that has no name.
     match granted.and_then(|granted| granted.min(claimed).round_down()) {
@@ -53,10 +54,14 @@ impl Requests<'_> {
 
     pub(in crate::router) fn route(&mut self, request: &Request<'_>) -> Result<Routed, Refusal> {
         let caller = self.sessions.get(request.from).ok_or(Refusal::NOT_FOUND)?;
-        let access = access_of(caller, request)?;
+        let service = self.mounts.service_at(request.path);
+        let is_open = |(link, _): (LinkId, &str)| {
+            self.links[link].origin().service().is_some_and(|it| it.open_methods.contains(&request.method))
+        };
+        let access = access_of(caller, request, service.is_some_and(is_open))?;
         let target = match request.path.strip_prefix(CLIENT_NODES) {
             Some(rest) => Some(self.client_node(rest, access)?),
-            None => self.mounts.resolve(request.path),
+            None => service.or_else(|| self.mounts.resolve(request.path)),
         };
         let Some((device, path)) = target else { return Ok(Routed::ToBroker(access)) };
         // On a mounted broker, the current client is this broker. Its subscriptions are not a caller's to change.
@@ -85,6 +90,7 @@ impl Requests<'_> {
     fn client_node<'p>(&self, path: &'p str, access: Access) -> Result<(LinkId, &'p str), Refusal> {
         let (name, rest) = path.split_once('/').unwrap_or((path, ""));
         let link = self.sessions.link_named(name).filter(|_| access >= Access::SUPER_SERVICE);
+        let link = link.filter(|&link| self.links[link].origin().service().is_none());
         Ok((link.ok_or(Refusal::NOT_FOUND)?, rest))
     }
 }

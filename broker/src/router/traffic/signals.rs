@@ -138,7 +138,8 @@ impl Signals<'_> {
         let source = check_name(self.context, header.source.unwrap_or(b"get"))?;
         let name = check_name(self.context, header.method.unwrap_or(b"chng"))?;
         let path = tidy_path(path)?;
-        let Some(mount_point) = self.sessions.get(from).and_then(|session| session.mount_point.as_deref()) else {
+        let mount_point = self.sessions.get(from).and_then(|session| session.mount_point.as_deref());
+        let Some(mount_point) = mount_point.or_else(|| self.links[from].origin().service()?.node) else {
             return Ok(None);
         };
         if self.children.is_broker(from) && passes(mount_point, path) >= MOST_PASSES {
@@ -258,7 +259,8 @@ impl Signals<'_> {
     /// For a subscriber that is behind, only a property's newest value is worth keeping.
     #[cold]
     fn hold_back(&mut self, to: LinkId, signal: &Signal<'_>, head: &[u8], has_memory: bool) {
-        if has_memory && signal.name.ends_with("chng") {
+        let counts_losses = self.links[to].origin().service().is_some_and(|service| service.counts_losses);
+        if has_memory && signal.name.ends_with("chng") && !counts_losses {
             let property = [&signal.path, signal.source, signal.name].join("\0");
             if self.links.collapse(self.budgets, to, &property, [head, signal.encoded_body]) {
                 return self.context.count(Counter::SignalsCollapsed);

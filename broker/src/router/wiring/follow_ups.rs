@@ -68,6 +68,9 @@ impl Router {
     fn follow_up(&mut self, follow_up: FollowUp) {
         match follow_up {
             FollowUp::Dial(link) => self.dialler().say_hello(link),
+            FollowUp::AdmitService(link) => self.services().admit(link),
+            FollowUp::TellOfMount(link) => self.services().tell_of_mount(link),
+            FollowUp::TellOfLeaving { mount_point, reason } => self.services().tell_of_leaving(&mount_point, &reason),
             FollowUp::KeepPinging(link) => {
                 pings::schedule(&mut self.sessions, &mut self.links, link, self.clocks.monotonic)
             }

@@ -11,6 +11,7 @@ use crate::router::session::installation::Installer;
 use crate::router::session::login::LoginMethods;
 use crate::router::session::opening::Opening;
 use crate::router::session::review::Review;
+use crate::router::session::services::Services;
 use crate::router::traffic::requests::Requests;
 use crate::router::traffic::responses::Responses;
 use crate::router::traffic::signals::Signals;
@@ -47,12 +48,13 @@ parts! {
     admissions: Admissions { auth, logins, sessions, mounts, links, budgets, lines, health, timers, waiting, agenda },
     dialler: Dialler { auth, logins, sessions, mounts, links, budgets, lines, health, agenda },
     installer: Installer { links, sessions, mounts, subscriptions, budgets, agenda },
+    services: Services { auth, logins, sessions, mounts, children, links, budgets, agenda },
     review: Review { logins, auth, sessions, links, budgets, timers },
     ending: Ending { logins, sessions, mounts, calls, subscriptions, children, accounts, links, budgets, lines, health, timers, agenda },
     requests: Requests { sessions, mounts, children, request_routes, links, calls, budgets },
     responses: Responses { links, calls, budgets },
     signals: Signals { subscriptions, children, sessions, signal_routes, signal_run, links, budgets },
-    child_brokers: ChildBrokers { subscriptions, sessions, children, links, budgets },
+    child_brokers: ChildBrokers { subscriptions, sessions, children, links, budgets, agenda },
     nodes: Nodes { accounts, health, auth, sessions, mounts, subscriptions, links, budgets, lines, waiting, agenda },
 }
 

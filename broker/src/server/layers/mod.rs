@@ -1,7 +1,7 @@
 //! TLS and WebSocket on top of a TCP connection.
 
 #[cfg(feature = "tls")]
-mod tls;
+pub(super) mod tls;
 #[cfg(feature = "websocket")]
 pub(super) mod web_socket;
 

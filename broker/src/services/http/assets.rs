@@ -9,20 +9,27 @@ macro_rules! embedded {
 const FILES: &[(&str, &str)] = embedded![
     "access.js",
     "controls.js",
+    "device.js",
     "devices.js",
     "dom.js",
+    "fleet.js",
+    "history.js",
     "icon.svg",
     "lines.js",
+    "listing.js",
     "main.js",
     "node.js",
+    "overview.js",
+    "people.js",
     "plot.js",
     "property.js",
     "rpc.js",
     "style.css",
     "table.js",
-    "tree.js"
+    "tree.js",
+    "updates.js"
 ];
-const VIEWS: [&str; 5] = ["/", "/access", "/devices", "/lines", "/tree"];
+const VIEWS: [&str; 7] = ["/", "/access", "/device", "/devices", "/lines", "/tree", "/updates"];
 
 /// The media type and the content.
 pub(super) fn find(path: &str) -> Option<(&'static str, &'static str)> {

@@ -7,11 +7,12 @@ use shvhub_chainpack::Raw;
 use tokio::io::AsyncWriteExt;
 use tokio::runtime::{Builder, Runtime};
 
-use super::{json, web};
+use super::web;
 use crate::auth::Admission;
 use crate::config::{Config, HttpSettings};
 use crate::router::{Listener, Origin};
 use crate::server::{Gate, HttpConnection};
+use crate::services::json;
 
 static RUNTIME: LazyLock<Runtime> = LazyLock::new(|| Builder::new_current_thread().enable_time().build().unwrap());
 static SETTINGS: LazyLock<HttpSettings> =

@@ -64,8 +64,40 @@ impl Families {
     }
 }
 
-fn render(counters: &Value, lines: &Value, traffic: &Value) -> String {
+fn add_fleet(families: &mut Families, pages: &[Value]) {
+    for state in ["online", "missing", "flapping", "alerting"] {
+        if let Some(count) = pages.first().and_then(|page| page.field(state)?.as_int()) {
+            families.add(&format!("fleet_{state}"), &format!("Devices that are {state}"), "", count);
+        }
+    }
+    for device in pages.iter().flat_map(|page| page.field("rows").and_then(Value::as_list).unwrap_or_default()) {
+        let (labels, field) = (labels(device, &["mountPoint"]), |key| device.field(key).unwrap_or(&Value::Null));
+        let alerts = field("alerts").as_list().unwrap_or_default().len() as i64;
+        families.add("device_up", "Whether the device is mounted", &labels, (*field("online") == true.into()).into());
+        families.add("device_drops_total", "How often it has left", &labels, field("drops").as_int().unwrap_or(0));
+        families.add("device_alerts", "Its alerts", &labels, alerts);
+    }
+}
+
+/// Nothing for a role that may not see the fleet, as roles that were written for older releases may not.
+async fn fleet_pages(client: &mut Client) -> Vec<Value> {
+    let (mut pages, mut offset) = (Vec::new(), 0);
+    while let Ok(page) = client.call(Call::new(".broker/fleet", "list", &Value::map([("offset", offset.into())]))).await
+    {
+        let count = page.field("rows").and_then(Value::as_list).map_or(0, <[_]>::len);
+        offset += count as i64;
+        let is_last = count == 0 || page.field("matching").and_then(Value::as_int) <= Some(offset);
+        pages.push(page);
+        if is_last {
+            break;
+        }
+    }
+    pages
+}
+
+fn render(counters: &Value, lines: &Value, traffic: &Value, fleet: &[Value]) -> String {
     let mut families = Families::default();
+    add_fleet(&mut families, fleet);
     families.add_numbers("", ".broker:counters", counters, &[]);
     for line in lines.as_list().unwrap_or_default() {
         families.add_numbers("line_", ".broker:lines", line, &["line"]);
@@ -92,10 +124,12 @@ fn render(counters: &Value, lines: &Value, traffic: &Value) -> String {
 }
 
 pub(super) async fn gather(client: &mut Client) -> Result<String, Failure> {
+    let fleet = fleet_pages(client).await;
     let mut ask = async |path, method| client.call(Call::new(path, method, &Value::Null)).await;
     Ok(render(
         &ask(".broker", "counters").await?,
         &ask(".broker", "lines").await?,
         &ask(".broker/tokens", "traffic").await?,
+        &fleet,
     ))
 }

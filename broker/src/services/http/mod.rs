@@ -4,13 +4,13 @@
 mod assets;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzz;
-mod json;
+
 mod meaning;
 mod metrics;
 mod offload;
 mod sign_in;
 mod socket;
-mod transcript;
+
 mod visitor;
 mod web;
 
@@ -29,6 +29,7 @@ use tokio::sync::Mutex;
 
 use self::visitor::Visitor;
 use self::web::{LARGEST_CALL, Refusal, Request, Response};
+use super::json;
 use crate::client::{self, Call, Failure};
 use crate::server::{self, HttpConnection};
 

@@ -7,10 +7,10 @@ use shvhub_chainpack::Value;
 use shvhub_protocol::ErrorCode;
 
 use super::assets;
-use super::json::Failure;
 use super::visitor::{Visitor, by_token};
 use super::web::{self, Refusal, Request, Response};
 use crate::client::{Call, Client};
+use crate::services::json::Failure;
 
 /// The page of the console that `redirect_url` names, or else the first.
 fn destination(query: &str) -> String {

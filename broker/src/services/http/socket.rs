@@ -8,7 +8,7 @@ use serde_json::Value as Json;
 use shvhub_protocol::{Body, ErrorCode, Message};
 use tokio::sync::Mutex;
 
-use super::json::{self, Failure};
+use crate::services::json::{self, Failure};
 
 use super::web::{LARGEST_CALL, PATIENCE};
 use super::{meaning, offload};

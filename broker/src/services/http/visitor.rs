@@ -8,13 +8,13 @@ use shvhub_protocol::ErrorCode;
 use subtle::ConstantTimeEq;
 use tokio::sync::{Mutex, Notify};
 
-use super::json::Failure;
 use super::web::{self, PATIENCE, Refusal, Request};
 use crate::auth::Admission;
 use crate::client::{self, Call, Client, Tab};
 use crate::config::HttpSettings;
 use crate::router::{Listener, Origin};
 use crate::server::Gate;
+use crate::services::json::Failure;
 
 pub(super) struct Visitor {
     origin: Origin,

@@ -10,8 +10,8 @@ use serde_json::Value as Json;
 use shvhub_protocol::ErrorCode;
 use tokio::time::{Instant, timeout_at};
 
-use super::json::Failure;
 use crate::client;
+use crate::services::json::Failure;
 
 /// How long a request's body may take, and how long a call may go without news.
 pub(super) const PATIENCE: Duration = Duration::from_secs(30);

@@ -14,6 +14,8 @@ use crate::url::Framing;
 
 /// Room for a few messages, however slow the line.
 const LEAST_LINE_BUDGET: usize = 512;
+/// A service is told of all mounts at once.
+const LEAST_SERVICE_BUDGET: usize = 8 << 20;
 /// A frame whose bytes are further apart than this is not moving.
 const PAUSE_IN_A_FRAME: Duration = Duration::from_secs(1);
 /// A frame may take this many times as long as its payload would at the full speed of its line.
@@ -47,11 +49,12 @@ impl Link {
     pub(super) fn new(origin: Origin, limits: &Limits, now: Instant) -> Self {
         let (framing, speed) = (origin.listener.framing, origin.listener.line_bytes_per_second);
         let line_budget = |speed| LEAST_LINE_BUDGET.max((speed as f64 * limits.line_queue_time.as_secs_f64()) as usize);
+        let budget = limits.queue_size.max(if origin.service().is_some() { LEAST_SERVICE_BUDGET } else { 0 });
         Self {
             origin,
             epoch: 0,
             inbox: Inbox::new(framing),
-            outbox: Outbox::new(framing, speed.map_or(limits.queue_size, line_budget)),
+            outbox: Outbox::new(framing, speed.map_or(budget, line_budget)),
             transit: speed.map(|speed| Box::new(Transit::new(speed, now))),
             pacer: None,
             traffic: Traffic::default(),

@@ -43,6 +43,7 @@ pub(in crate::router) struct Closing {
 pub(in crate::router) struct Links {
     slots: SlotMap<LinkId, Link>,
     on_buses: BTreeSet<LinkId>,
+    of_services: Vec<LinkId>,
     with_new_output: Vec<LinkId>,
     /// Links whose pacer may have more to let go, or whose deadline may have come closer.
     to_recheck: Vec<LinkId>,
@@ -70,6 +71,7 @@ impl Links {
         Self {
             slots: SlotMap::default(),
             on_buses: BTreeSet::new(),
+            of_services: Vec::new(),
             with_new_output: Vec::new(),
             to_recheck: Vec::new(),
             closing: VecDeque::new(),
@@ -92,6 +94,14 @@ impl Links {
 
     pub(in crate::router) fn count(&self) -> usize {
         self.slots.len()
+    }
+
+    pub(in crate::router) fn count_services(&self) -> usize {
+        self.of_services.len()
+    }
+
+    pub(in crate::router) fn of_services(&self) -> &[LinkId] {
+        &self.of_services
     }
 
     pub(in crate::router) fn ids(&self) -> Vec<LinkId> {
@@ -119,6 +129,9 @@ impl Links {
         if is_on_bus {
             self.on_buses.insert(id);
         }
+        if self.slots[id].origin.service().is_some() {
+            self.of_services.push(id);
+        }
         id
     }
 
@@ -126,6 +139,7 @@ impl Links {
     pub(in crate::router) fn remove(&mut self, budgets: &mut Budgets, id: LinkId) -> Vec<u8> {
         budgets.close(id);
         self.on_buses.remove(&id);
+        self.of_services.retain(|&service| service != id);
         self.slots.remove(id).map(|link| link.outbox.into_bytes()).unwrap_or_default()
     }
 

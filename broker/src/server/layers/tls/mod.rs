@@ -155,33 +155,46 @@ impl AsyncWrite for Connected {
     }
 }
 
+/// Without `ca`, the system's authorities count.
+fn server_verifier(files: &TlsFiles) -> Result<Arc<dyn ServerCertVerifier>> {
+    if files.verify == Some(false) {
+        return Ok(Arc::new(AnyServer(provider().signature_verification_algorithms)));
+    }
+    let mut trust = Trust::read(files)?;
+    if files.ca.is_none() {
+        trust.authorities = rustls_native_certs::load_native_certs().certs;
+    }
+    ensure!(!trust.authorities.is_empty(), "this system has no certificate authorities; name one with `ca`");
+    let verifier = WebPkiServerVerifier::builder_with_provider(trust.roots(), provider())
+        .with_crls(trust.revoked)
+        .only_check_end_entity_revocation();
+    Ok(if trust.allows_missing_lists { verifier.allow_unknown_revocation_status() } else { verifier }.build()?)
+}
+
+fn config_with(verifier: Arc<dyn ServerCertVerifier>, files: &TlsFiles) -> Result<ClientConfig> {
+    let builder = ClientConfig::builder_with_provider(provider())
+        .with_safe_default_protocol_versions()?
+        .dangerous()
+        .with_custom_certificate_verifier(verifier);
+    Ok(match identity(files)? {
+        Some(identity) => builder.with_client_cert_resolver(identity),
+        None => builder.with_no_client_auth(),
+    })
+}
+
+/// For a library that makes its own connections.
+#[cfg(any(feature = "mqtt", feature = "nats"))]
+pub(crate) fn client_config(files: &TlsFiles) -> Result<ClientConfig> {
+    config_with(server_verifier(files)?, files)
+}
+
 #[derive(Clone)]
 pub(crate) struct Client(pub(super) Renewable<(TlsConnector, Arc<dyn ServerCertVerifier>)>);
 
 impl Client {
-    /// Without `ca`, the system's authorities count.
     pub(crate) fn load(files: &TlsFiles) -> Result<Self> {
-        let verifier: Arc<dyn ServerCertVerifier> = if files.verify == Some(false) {
-            Arc::new(AnyServer(provider().signature_verification_algorithms))
-        } else {
-            let mut trust = Trust::read(files)?;
-            if files.ca.is_none() {
-                trust.authorities = rustls_native_certs::load_native_certs().certs;
-            }
-            ensure!(!trust.authorities.is_empty(), "this system has no certificate authorities; name one with `ca`");
-            let verifier = WebPkiServerVerifier::builder_with_provider(trust.roots(), provider())
-                .with_crls(trust.revoked)
-                .only_check_end_entity_revocation();
-            if trust.allows_missing_lists { verifier.allow_unknown_revocation_status() } else { verifier }.build()?
-        };
-        let builder = ClientConfig::builder_with_provider(provider())
-            .with_safe_default_protocol_versions()?
-            .dangerous()
-            .with_custom_certificate_verifier(verifier.clone());
-        let config = match identity(files)? {
-            Some(identity) => builder.with_client_cert_resolver(identity),
-            None => builder.with_no_client_auth(),
-        };
+        let verifier = server_verifier(files)?;
+        let config = config_with(verifier.clone(), files)?;
         Ok(Self(Renewable::new((Arc::new(config).into(), verifier))))
     }
 

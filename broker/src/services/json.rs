@@ -1,17 +1,17 @@
-//! SHV messages as JSON, for `POST /rpc` and the console's socket.
+//! SHV messages as JSON, for `POST /rpc`, the console and NATS.
 
 use std::fmt::Display;
 
 use serde_json::{Value as Json, json};
 use shvhub_chainpack::{Raw, Value};
-use shvhub_protocol::{Body, ErrorCode, Message};
+use shvhub_protocol::{Body, ErrorCode, Header, Message};
 
 use super::transcript::transcribe;
 use crate::client::{self, Call};
 
 const FIELDS: [&str; 5] = ["id", "path", "method", "param", "cpon"];
 
-pub(super) fn parse_call(mut request: Json) -> Result<Call, String> {
+pub(crate) fn parse_call(mut request: Json) -> Result<Call, String> {
     let fields = request.as_object().ok_or(r#"expected an object such as {"path":".app","method":"name"}"#)?;
     if let Some(name) = fields.keys().find(|name| !FIELDS.contains(&name.as_str())) {
         return Err(format!("`{name}` has no meaning; a call has `path`, `method`, and `param` or `cpon`"));
@@ -32,17 +32,17 @@ pub(super) fn parse_call(mut request: Json) -> Result<Call, String> {
 
 /// An error as HTTP and the console show it.
 #[derive(Debug)]
-pub(super) struct Failure {
-    pub(super) code: ErrorCode,
-    pub(super) message: String,
+pub(crate) struct Failure {
+    pub(crate) code: ErrorCode,
+    pub(crate) message: String,
 }
 
 impl Failure {
-    pub(super) fn new(code: ErrorCode, message: impl ToString) -> Self {
+    pub(crate) fn new(code: ErrorCode, message: impl ToString) -> Self {
         Self { code, message: message.to_string() }
     }
 
-    pub(super) fn to_json(&self) -> Json {
+    pub(crate) fn to_json(&self) -> Json {
         json!({ "error": { "code": self.code.0, "message": self.message } })
     }
 }
@@ -64,37 +64,45 @@ fn unreadable(error: impl Display) -> Failure {
     Failure::new(ErrorCode::METHOD_CALL_EXCEPTION, format!("the value cannot be shown: {error}"))
 }
 
-pub(super) fn result(value: Raw<'_>) -> Result<Vec<u8>, Failure> {
+pub(crate) fn result(value: Raw<'_>) -> Result<Vec<u8>, Failure> {
     transcribe(value).map_err(unreadable)
 }
 
-/// A response, a Delay or a signal, for the console.
-pub(super) fn describe(Message { header, body, .. }: &Message<'_>) -> Vec<u8> {
-    let mut fields = json!({ "id": header.request_id });
-    let outcome = match *body {
-        Body::Signal(value) => {
-            for (name, text) in [
-                ("path", header.path),
-                ("source", header.source.unwrap_or(b"get")),
-                ("signal", header.method.unwrap_or(b"chng")),
-            ] {
-                fields[name] = String::from_utf8_lossy(text).into();
-            }
-            let in_its_place =
-                |Failure { message, .. }| json!({ "result": message, "cpon": Value::from(&*message).to_string() });
-            Some(Ok(result(value).unwrap_or_else(|failure| in_its_place(failure).to_string().into())))
-        }
-        Body::Response(value) => Some(result(value)),
-        Body::Error(error) => Some(Err(client::Failure::from(error).into())),
-        _ => None,
-    };
-    let mut object = match outcome {
-        Some(outcome) => outcome.unwrap_or_else(|failure| failure.to_json().to_string().into()),
-        None => br#"{"delayed":true}"#.into(),
-    };
-    // Joins two objects into one.
+/// Adds a field to the text of an object that has others.
+fn add_field(object: &mut Vec<u8>, name: &str, value: Json) {
     object.pop();
-    object.push(b',');
-    object.extend(fields.to_string().bytes().skip(1));
+    for part in [",\"", name, "\":"] {
+        object.extend_from_slice(part.as_bytes());
+    }
+    serde_json::to_writer(&mut *object, &value).ok();
+    object.push(b'}');
+}
+
+pub(crate) fn signal(header: &Header<'_>, value: Raw<'_>) -> Vec<u8> {
+    let in_its_place =
+        |Failure { message, .. }| json!({ "result": message, "cpon": Value::from(&*message).to_string() });
+    let mut object = result(value).unwrap_or_else(|failure| in_its_place(failure).to_string().into());
+    object.reserve(header.path.len() + 64);
+    let names = [
+        ("path", header.path),
+        ("signal", header.method.unwrap_or(b"chng")),
+        ("source", header.source.unwrap_or(b"get")),
+    ];
+    for (name, text) in names {
+        add_field(&mut object, name, String::from_utf8_lossy(text).into());
+    }
+    object
+}
+
+/// A response, a Delay or a signal, for the console.
+pub(crate) fn describe(Message { header, body, .. }: &Message<'_>) -> Vec<u8> {
+    let outcome = match *body {
+        Body::Signal(value) => return signal(header, value),
+        Body::Response(value) => result(value),
+        Body::Error(error) => Err(client::Failure::from(error).into()),
+        _ => Ok(br#"{"delayed":true}"#.into()),
+    };
+    let mut object = outcome.unwrap_or_else(|failure| failure.to_json().to_string().into());
+    add_field(&mut object, "id", header.request_id.into());
     object
 }

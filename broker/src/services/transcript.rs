@@ -54,7 +54,8 @@ fn scalar(token: Token<'_>) -> Value {
 
 /// A JSON object of `result` and `cpon`. JSON has fewer types, so the exact value goes with it.
 pub(super) fn transcribe(value: Raw<'_>) -> io::Result<Vec<u8>> {
-    let (mut cpon, mut json) = (Text(Vec::new()), Text(br#"{"result":"#.into()));
+    let (mut cpon, mut json) = (Text(Vec::new()), Text(Vec::with_capacity(128)));
+    json.write_all(br#"{"result":"#)?;
     let (mut reader, mut open) = (Reader::new(value.bytes()), Vec::<Open>::new());
     let (mut within_meta, mut follows_meta) = (0, false);
     while !reader.rest().is_empty() {

@@ -1,0 +1,68 @@
+//! `call --all`.
+
+use anyhow::{Result, ensure};
+use futures_util::{StreamExt, stream};
+use shvhub_chainpack::Value;
+use shvhub_protocol::ErrorCode;
+
+use super::broker::Broker;
+use super::output::{self, Output};
+use crate::client::discovery::{self, Matches};
+use crate::client::{Caller, Failure};
+use crate::pattern::{self, Paths};
+
+/// Few enough for the queue of one slow bus.
+const CALLED_AT_ONCE: usize = 8;
+
+/// Whether the call has failed only because the pattern has led to a node without that method.
+async fn lacks_method(link: &Caller, path: &str, method: &str, failure: &Failure) -> bool {
+    let is_not_found =
+        |failure: &Failure| matches!(failure, Failure::Refused { code: ErrorCode::METHOD_NOT_FOUND, .. });
+    is_not_found(failure)
+        && match link.call(path, "dir", Value::Null).await {
+            Ok(listing) => discovery::named(&discovery::methods(&listing), method).is_none(),
+            Err(failure) => is_not_found(&failure),
+        }
+}
+
+/// The devices that the pattern would reach if they were here.
+async fn missing_devices(link: &Caller, pattern: &str) -> Vec<String> {
+    let Ok(Value::Map(devices)) = link.call(".broker/fleet", "own", Value::Null).await else { return Vec::new() };
+    let paths = Paths::new([pattern]);
+    devices.into_iter().filter(|(path, online)| *online == false.into() && paths.reaches(path)).map(|it| it.0).collect()
+}
+
+pub(super) async fn run(broker: &mut Broker, pattern: &str, method: &str, param: &Value, output: Output) -> Result<()> {
+    let call_all = async |link: &Caller| {
+        let Matches { paths, failed } = Matches::of(link, pattern).await;
+        let call = async |path: String| match link.call(&path, method, param.clone()).await {
+            Err(failure) if lacks_method(link, &path, method, &failure).await => None,
+            outcome => Some((path, outcome.map_err(|failure| failure.to_string()))),
+        };
+        let outcomes: Vec<_> = stream::iter(paths).map(call).buffered(CALLED_AT_ONCE).collect().await;
+        let mut outcomes: Vec<_> = outcomes.into_iter().flatten().collect();
+        outcomes.extend(failed.into_iter().map(|(path, failure)| (path, Err(format!("ls: {failure}")))));
+        for device in missing_devices(link, pattern).await {
+            if !outcomes.iter().any(|(path, _)| pattern::below(&device, path).is_some()) {
+                output::note(&format!("warning: {device} is missing, and was not called"));
+            }
+        }
+        Ok(outcomes)
+    };
+    let outcomes = broker.with_caller(call_all).await?;
+    ensure!(!outcomes.is_empty(), "no node that matches {pattern} has the method {method}");
+
+    let (total, failures) = (outcomes.len(), outcomes.iter().filter(|(_, outcome)| outcome.is_err()).count());
+    let row = |(path, outcome): (String, Result<Value, String>)| {
+        let outcome = match outcome {
+            Ok(result) if output.json => ("result", result),
+            Ok(result) => ("result", result.to_string().into()),
+            Err(problem) if output.json => ("error", problem.into()),
+            Err(problem) => ("result", format!("error: {problem}").into()),
+        };
+        Value::map([("path", path.into()), outcome])
+    };
+    output.table(outcomes.into_iter().map(row).collect(), &[("PATH", "path"), ("RESULT", "result")])?;
+    ensure!(failures == 0, "{failures} of {total} calls have failed");
+    Ok(())
+}

@@ -1,0 +1,173 @@
+//! The bridge to NATS: signals on subjects, calls as requests, and the history into a stream.
+
+mod stream;
+
+use anyhow::{Context, Result};
+use async_nats::{Client, ConnectOptions, Event};
+use futures_util::StreamExt;
+use shvhub_protocol::ErrorCode;
+use tokio::sync::{mpsc, watch};
+use tokio::task::coop;
+use tokio::time::sleep;
+use tracing::warn;
+
+use super::bridge::{self, pause_after, push_escaped};
+use super::json::{self, Failure};
+use super::link::{Arrival, Status};
+use super::supervisor::Surroundings;
+use crate::client::{self, Caller, Inbox};
+use crate::config::{BridgeSettings, Config};
+use crate::pattern;
+use crate::server::tls_client_config;
+
+/// So many messages wait for the server. The rest wait in the router, which keeps each property's newest.
+const QUEUE_LENGTH: usize = 512;
+const CALLS_AT_ONCE: usize = 64;
+/// The server closes the connection at a longer line.
+const LONGEST_SUBJECT: usize = 3000;
+
+/// `shv.NAME.KIND`, followed by the names of `path`.
+fn subject(gateway: &str, kind: &str, path: &str) -> String {
+    let mut subject = String::with_capacity(gateway.len() + path.len() + 16) + "shv";
+    for name in [gateway, kind].into_iter().chain(pattern::segments(path)) {
+        subject.push('.');
+        push_escaped(&mut subject, name, |letter| matches!(letter, '.' | '*' | '>') || letter.is_whitespace());
+    }
+    subject
+}
+
+/// The client while it is connected.
+type Connected = watch::Sender<Option<Client>>;
+
+pub(super) async fn run(mut surroundings: Surroundings) {
+    while let Some(settings) = surroundings.settings(|config| config.nats.clone()).await {
+        let (gate, name) = (surroundings.gate.clone(), &settings.bridge.gateway);
+        let status = Status::new(&gate, settings.bridge.urls[0].to_string());
+        let stream = settings.stream.as_deref().filter(|_| surroundings.config().history.is_some());
+        let (link, inbox) = surroundings.open(bridge::service("nats", &settings.bridge, &["*:*"])).await;
+        let (connected, export) = (Connected::new(None), &settings.bridge.export);
+        let state = |config: &Config| {
+            config.nats.clone().map(|it| (bridge::circumstances(&it.bridge, config), it, config.history.is_some()))
+        };
+        let has_link = tokio::select! {
+            () = pass_signals(inbox, name, &connected) => false,
+            () = keep_connected(&settings.bridge, &link, &connected, &status) => true,
+            () = stream::run(&link, &gate, &connected, name, export, stream.unwrap_or_default()), if stream.is_some() => true,
+            () = bridge::outdated(&mut surroundings.config, state) => true,
+        };
+        if !has_link && !surroundings.pause().await {
+            return;
+        }
+    }
+}
+
+/// Returns when the link has ended. Signals are dropped while there is no connection.
+async fn pass_signals(mut inbox: Inbox, gateway: &str, connected: &Connected) {
+    let mut changes = connected.subscribe();
+    let (mut client, mut too_large) = (None::<Client>, 0_u64);
+    while let Ok(payload) = inbox.next().await {
+        coop::consume_budget().await;
+        if changes.has_changed().unwrap_or(false) {
+            client = changes.borrow_and_update().clone();
+        }
+        let (Some(client), Some(Arrival::Signal(signal))) = (&client, Arrival::read(&payload)) else { continue };
+        let subject = subject(gateway, "signal", signal.path);
+        let fits = subject.len() <= LONGEST_SUBJECT && payload.len() <= client.max_payload();
+        let text = fits.then(|| json::signal(&signal.header, signal.value));
+        let Some(text) = text.filter(|text| text.len() <= client.max_payload()) else {
+            too_large += 1;
+            too_large.is_power_of_two().then(|| warn!(subject, dropped = too_large, "a signal is too large for NATS"));
+            continue;
+        };
+        tokio::select! {
+            biased;
+            _ = client.publish(subject, text.into()) => {}
+            _ = changes.changed() => changes.mark_changed(),
+        }
+    }
+}
+
+async fn connect(settings: &BridgeSettings, events: mpsc::Sender<Event>) -> Result<Client> {
+    let mut options = ConnectOptions::new().name(format!("shvhub {}", settings.gateway)).no_echo();
+    options = options.client_capacity(QUEUE_LENGTH).subscription_capacity(4 * CALLS_AT_ONCE);
+    options = options.ping_interval(std::time::Duration::from_secs(10));
+    options = options.reconnect_delay_callback(|attempt| pause_after(attempt / 3) / if attempt <= 3 { 10 } else { 1 });
+    options = options.event_callback(move |event| {
+        let events = events.clone();
+        async move { drop(events.send(event).await) }
+    });
+    let first = &settings.urls[0];
+    if let Some((user, password)) = first.login.clone() {
+        options = options.user_and_password(user, password);
+    }
+    if let Some(token) = first.token.clone() {
+        options = options.token(token);
+    }
+    if let Some(credentials) = &first.credentials {
+        options = options.credentials(credentials).context("`credsFile` is no credentials file of NATS")?;
+    }
+    if let Some(files) = settings.tls() {
+        options = options.require_tls(true).tls_client_config(tls_client_config(files)?);
+    }
+    Ok(options.connect(Vec::from_iter(settings.urls.iter().map(ToString::to_string))).await?)
+}
+
+/// After the first connection, the library reconnects by itself, also to other servers of the cluster. Never returns.
+async fn keep_connected(settings: &BridgeSettings, link: &Caller, connected: &Connected, status: &Status) {
+    status.report_connecting().await;
+    for failures in 0.. {
+        let session = async {
+            let (sender, mut events) = mpsc::channel(16);
+            let client = connect(settings, sender).await?;
+            let calls = client.subscribe(subject(&settings.gateway, "call", "")).await?;
+            let follow = async {
+                while let Some(event) = events.recv().await {
+                    let problem = match event {
+                        Event::Connected => None,
+                        Event::Disconnected => Some("the connection is lost".into()),
+                        Event::Closed => return,
+                        Event::SlowConsumer(_) | Event::LameDuckMode | Event::Draining => continue,
+                        other => Some(other.to_string()),
+                    };
+                    let is_connected = client.connection_state() == async_nats::connection::State::Connected;
+                    connected.send_replace(is_connected.then(|| client.clone()));
+                    status.report(problem).await;
+                }
+            };
+            tokio::select! {
+                () = follow => {}
+                () = calls.for_each_concurrent(CALLS_AT_ONCE, |request| answer(link, &client, request)) => {}
+            }
+            anyhow::Ok(())
+        };
+        let cause = session.await.err().map_or("it was closed".into(), |error| error.to_string());
+        connected.send_replace(None);
+        status.report(Some(format!("there is no connection: {cause}"))).await;
+        sleep(pause_after(failures)).await;
+    }
+}
+
+async fn call(link: &Caller, request: &[u8]) -> Result<Vec<u8>, Failure> {
+    let invalid = |problem| Failure::new(ErrorCode::INVALID_PARAM, problem);
+    let request: serde_json::Value =
+        serde_json::from_slice(request).map_err(|error| invalid(format!("not valid JSON: {error}")))?;
+    if request["path"].as_str().is_some_and(bridge::is_own_session) {
+        return Err(super::request::not_found().into());
+    }
+    let response = link.call_for_response(json::parse_call(request).map_err(invalid)?).await?;
+    json::result(client::result_of(&response)?)
+}
+
+async fn answer(link: &Caller, client: &Client, request: async_nats::Message) {
+    let too_large = || Failure::new(ErrorCode::METHOD_CALL_EXCEPTION, "the result is over the server's max_payload");
+    let outcome = call(link, &request.payload).await;
+    let outcome = outcome.and_then(|text| if text.len() <= client.max_payload() { Ok(text) } else { Err(too_large()) });
+    if let Some(reply) = request.reply {
+        client.publish(reply, outcome.unwrap_or_else(|failure| failure.to_json().to_string().into()).into()).await.ok();
+    }
+}
+
+#[test]
+fn a_name_is_one_token_whatever_it_holds() {
+    assert_eq!(subject("g.w", "signal", "a b/*/>/%2A/.app"), "shv.g%2Ew.signal.a%20b.%2A.%3E.%252A.%2Eapp");
+}
