@@ -199,7 +199,8 @@ fn the_microbit_shares_a_bus_within_its_budget() -> Result<()> {
         let mut model = BusModel::new(115_200, &[Adapter::default(); 2], 0);
         for (place, id) in ["a", "b"].into_iter().enumerate() {
             let login = Login::sha1("board", "board-secret").device_id(id);
-            model.plug(place, Some(Node::new(place as u64, login)));
+            // IDs 1 and 2 get HALs whose `flush` waits, since not every broker announces the byte time.
+            model.plug(place, Some(Node::new(place as u64 + 1, login)));
         }
         model
     };
