@@ -193,3 +193,33 @@ async def test_a_parent_gets_every_record_once_through_outages_and_restarts(tmp_
         await until(is_copied)
         await child.stop()
         await recorded(parent, range(3001), path)
+
+
+async def test_a_child_whose_clock_is_a_little_ahead_has_no_signal_shown_twice(tmp_path):
+    uplink = f"""
+        [[connect]]
+        url = "unix:{tmp_path}/parent/broker.sock?{ROOT}&devmount=sites/north"
+        role = "root"
+    """
+    everything = QUICK.replace("plant/**", "**")
+    [library] = glob.glob("/usr/lib/*/faketime/libfaketimeMT.so.1")
+    ahead = ["env", f"LD_PRELOAD={library}", "FAKETIME=+1", "DONT_FAKE_MONOTONIC=1"]
+    async with Gateway(tmp_path / "parent", everything) as parent, Gateway(tmp_path / "child") as child:
+        await child.stop()
+        child.configure(QUICK + uplink)
+        await child.boot(*ahead)
+        await parent.shows(lambda mounts: mounts, "call", ".broker:mounts")
+        await report(child, range(100))
+        await is_saved(child)
+        await child.stop()
+
+        # The last value can reach the parent only in the copy, which is then complete.
+        child.configure(QUICK)
+        await child.boot(*ahead)
+        await report(child, [100], "b")
+        await is_saved(child)
+        await child.stop()
+        child.configure(QUICK + uplink)
+        await child.boot(*ahead)
+        await recorded(parent, [100], "sites/north/plant/b")
+        assert values(await parent.json("history", "sites/north/plant/a", "--since", "1970-01-01")) == list(range(100))

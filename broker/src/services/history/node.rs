@@ -20,6 +20,8 @@ use crate::services::request::{Request, failed, invalid, not_found};
 pub(super) const OPEN_METHODS: &[&str] = &["ls", "dir", "getLog", "getSnapshot", "getPlot", "logs", "span", "fetch"];
 pub(super) const RECORDS: &str = ".records";
 const MOST_FETCHED: usize = 4096;
+/// Two brokers never give a signal quite the same time, so a copy counts from this long before its start.
+const CLOCK_TOLERANCE_MILLIS: i64 = 2000;
 
 const LARGE: u8 = MethodInfo::LARGE_RESULT;
 /// Every node has the first three, and `.history` itself has all.
@@ -196,10 +198,8 @@ impl<'a> Visit<'a> {
         let logs: Vec<_> = self.history.book.borrow().logs().iter().filter(is_near).map(Log::view).collect();
         let mut copied_since = BTreeMap::new();
         for LogView { site, start, .. } in &logs {
-            copied_since
-                .entry(site.as_str())
-                .and_modify(|since: &mut i64| *since = *start.min(since))
-                .or_insert(*start);
+            let start = start.saturating_sub(CLOCK_TOLERANCE_MILLIS);
+            copied_since.entry(site.as_str()).and_modify(|since: &mut i64| *since = start.min(*since)).or_insert(start);
         }
 
         let mut selections = Vec::new();
