@@ -38,6 +38,21 @@ async def is_saved(gateway):
     await gateway.shows(lambda status: status["unsaved"] == 0, "call", ".history:status")
 
 
+def with_fake_time(*settings):
+    """The start of a command whose wall clock follows these settings of libfaketime."""
+    [library] = glob.glob("/usr/lib/*/faketime/libfaketimeMT.so.1")
+    return ["env", f"LD_PRELOAD={library}", "DONT_FAKE_MONOTONIC=1", *settings]
+
+
+def uplink_to(parent_folder, export=""):
+    return f"""
+        [[connect]]
+        url = "unix:{parent_folder}/broker.sock?{ROOT}&devmount=sites/north"
+        role = "root"
+        {f'export = "{export}"' if export else ""}
+    """
+
+
 async def test_replies_pass_pyshvs_validators_and_outlast_a_kill(tmp_path):
     async with Gateway(tmp_path, QUICK) as gateway:
         await report(gateway, [1, "=1+1", {"a": 2.5}])
@@ -123,14 +138,7 @@ async def test_a_boot_in_1970_ends_with_the_right_times(tmp_path):
         await report(gateway, [1])
         await gateway.stop()
         clock.write_text(f"-{int(began.timestamp()) - 1000}")
-        [library] = glob.glob("/usr/lib/*/faketime/libfaketimeMT.so.1")
-        fake = [
-            f"LD_PRELOAD={library}",
-            f"FAKETIME_TIMESTAMP_FILE={clock}",
-            "FAKETIME_NO_CACHE=1",
-            "DONT_FAKE_MONOTONIC=1",
-        ]
-        await gateway.boot("env", *fake)
+        await gateway.boot(*with_fake_time(f"FAKETIME_TIMESTAMP_FILE={clock}", "FAKETIME_NO_CACHE=1"))
         assert (await gateway.json("call", ".app:date")).startswith("1970")
         await report(gateway, [2])
         await is_saved(gateway)
@@ -165,12 +173,7 @@ async def test_a_reload_turns_it_on_and_a_backup_brings_it_back(tmp_path):
 
 @pytest.mark.parametrize("export", ["", "plant"])
 async def test_a_parent_gets_every_record_once_through_outages_and_restarts(tmp_path, export):
-    uplink = f"""
-        [[connect]]
-        url = "unix:{tmp_path}/parent/broker.sock?{ROOT}&devmount=sites/north"
-        role = "root"
-        {f'export = "{export}"' if export else ""}
-    """
+    uplink = uplink_to(tmp_path / "parent", export)
     path = "sites/north/a" if export else "sites/north/plant/a"
     everything = QUICK.replace("plant/**", "**")
     async with Gateway(tmp_path / "parent", everything) as parent, Gateway(tmp_path / "child", QUICK + uplink) as child:
@@ -196,14 +199,9 @@ async def test_a_parent_gets_every_record_once_through_outages_and_restarts(tmp_
 
 
 async def test_a_child_whose_clock_is_a_little_ahead_has_no_signal_shown_twice(tmp_path):
-    uplink = f"""
-        [[connect]]
-        url = "unix:{tmp_path}/parent/broker.sock?{ROOT}&devmount=sites/north"
-        role = "root"
-    """
+    uplink = uplink_to(tmp_path / "parent")
     everything = QUICK.replace("plant/**", "**")
-    [library] = glob.glob("/usr/lib/*/faketime/libfaketimeMT.so.1")
-    ahead = ["env", f"LD_PRELOAD={library}", "FAKETIME=+1", "DONT_FAKE_MONOTONIC=1"]
+    ahead = with_fake_time("FAKETIME=+1")
     async with Gateway(tmp_path / "parent", everything) as parent, Gateway(tmp_path / "child") as child:
         await child.stop()
         child.configure(QUICK + uplink)
