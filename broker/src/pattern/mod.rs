@@ -65,10 +65,15 @@ impl Paths {
     }
 }
 
+/// The paths from the first name of `path` down to `path` itself.
+pub(crate) fn prefixes(path: &str) -> impl Iterator<Item = &str> {
+    let ends = path.match_indices('/').map(|(slash, _)| slash).chain([path.len()]);
+    ends.map(|end| &path[..end])
+}
+
 /// The paths above, at and below `path`, as ranges of a sorted table, in order.
 pub(crate) fn lineage(path: &str) -> impl Iterator<Item = Range<String>> {
-    let ends = path.match_indices('/').map(|(slash, _)| slash).chain([path.len()]);
-    let at_or_above = [0].into_iter().chain(ends).map(|end| path[..end].into()..format!("{}\0", &path[..end]));
+    let at_or_above = [""].into_iter().chain(prefixes(path)).map(|prefix| prefix.into()..format!("{prefix}\0"));
     // `0` is the character after `/`, and the root has everything below it.
     let below = if path.is_empty() { "\0".into()..char::MAX.into() } else { format!("{path}/")..format!("{path}0") };
     at_or_above.skip(path.is_empty().into()).chain([below])

@@ -12,6 +12,7 @@ use super::log::{Log, LogView, Stored, Unsaved, Write};
 use super::series::{Name, Topic};
 use super::timeline::EARLIEST_PLAUSIBLE;
 use crate::config::HistorySettings;
+use crate::pattern;
 
 /// So much waits in memory for a disk that is slow or full.
 const MOST_UNSAVED: usize = 16 << 20;
@@ -162,8 +163,7 @@ impl Book {
     }
 
     pub(super) fn device_of<'p>(&self, path: &'p str) -> Option<&'p str> {
-        let ends = path.match_indices('/').map(|(slash, _)| slash).chain([path.len()]);
-        ends.map(|end| &path[..end]).find(|above| self.mounted.contains_key(*above))
+        pattern::prefixes(path).find(|above| self.mounted.contains_key(*above))
     }
 
     fn new_series(&mut self, topic: Topic<'_>) -> Option<usize> {

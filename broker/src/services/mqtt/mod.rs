@@ -126,8 +126,7 @@ impl Bridge {
     }
 
     fn device_of<'p>(&self, path: &'p str) -> Option<&'p str> {
-        let ends = path.match_indices('/').map(|(slash, _)| slash).chain([path.len()]);
-        ends.map(|end| &path[..end]).find(|above| self.devices.borrow().contains_key(*above))
+        pattern::prefixes(path).find(|above| self.devices.borrow().contains_key(*above))
     }
 
     fn plan_survey(&self, mount_point: &str, delay: Duration) {
