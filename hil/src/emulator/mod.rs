@@ -91,7 +91,7 @@ impl Emulator {
 
     fn start(firmware: &Firmware, options: &[&str]) -> Result<Self> {
         let folder = TempDir::new()?;
-        let (uart, socket) = Uart::new()?;
+        let (uart, socket) = Uart::new(folder.path().join("uart-monitor"))?;
         let (program, machine): (_, &[_]) = match firmware.elf()?.architecture() {
             Architecture::Arm => ("qemu-system-arm", &["-M", "microbit"]),
             Architecture::Riscv32 => ("qemu-system-riscv32", &["-M", "virt", "-bios", "none"]),
@@ -99,6 +99,7 @@ impl Emulator {
         };
         let mut command = Command::new(program);
         command.args(machine).args(["-nodefaults", "-display", "none", "-monitor", "unix:monitor,server=on,wait=off"]);
+        command.args(["-monitor", "unix:uart-monitor,server=on,wait=off"]);
         command.args(options).args(["-chardev", "socket,id=uart,fd=0", "-serial", "chardev:uart", "-kernel"]);
         command.arg(std::path::absolute(&firmware.path)?).current_dir(folder.path());
         let qemu = Process::spawn_with_input(&mut command, socket)?;

@@ -4,9 +4,10 @@
 //! their time both ways, so firmware that sends has to wait, and input that has no room is lost.
 
 use std::collections::VecDeque;
-use std::io;
+use std::io::{self, Write};
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::JoinHandle;
@@ -16,8 +17,8 @@ use rustix::event::PollFlags;
 use rustix::io::ioctl_fionread;
 use rustix::net::sockopt::set_socket_send_buffer_size;
 
-use crate::Endpoint;
 use crate::port::wait;
+use crate::{Endpoint, PATIENCE};
 
 /// 115200 baud at 8N1.
 const BYTE_TIME: Duration = Duration::from_nanos(86_806);
@@ -28,9 +29,9 @@ const STEP: Duration = Duration::from_micros(250);
 const SOCKET_BUFFER: usize = 4608;
 /// How much is offered to QEMU at once.
 const OFFER: usize = 16;
-/// Firmware that has sent this much without taking any input has a full receiver. Less proves
-/// nothing, since it fits into the transmit FIFO while a busy host keeps QEMU from reading.
-const PROOF_OF_A_FULL_RECEIVER: u64 = 24;
+/// Firmware that has sent this much without taking any input seems to have a full receiver. Less
+/// says nothing, since it fits into the transmit FIFO.
+const SIGN_OF_A_FULL_RECEIVER: u64 = 24;
 
 #[derive(Debug, Default)]
 struct Shared {
@@ -46,8 +47,8 @@ pub(super) struct Uart {
 }
 
 impl Uart {
-    /// Also returns the socket for QEMU.
-    pub(super) fn new() -> io::Result<(Self, OwnedFd)> {
+    /// Also returns the socket for QEMU, which has to offer a monitor at `monitor` for this UART alone.
+    pub(super) fn new(monitor: PathBuf) -> io::Result<(Self, OwnedFd)> {
         let (qemu_end, to_qemu) = UnixStream::pair()?;
         set_socket_send_buffer_size(&qemu_end, SOCKET_BUFFER)?;
         let (far_end, to_cable) = UnixStream::pair()?;
@@ -61,6 +62,8 @@ impl Uart {
             arrived: VecDeque::new(),
             untaken: 0,
             sent_since_taking: 0,
+            is_receiver_full: false,
+            monitor,
             shared: shared.clone(),
         };
         let thread = std::thread::spawn(move || drop(relay.run()));
@@ -120,6 +123,8 @@ struct Relay {
     arrived: VecDeque<u8>,
     untaken: u64,
     sent_since_taking: u64,
+    is_receiver_full: bool,
+    monitor: PathBuf,
     shared: Arc<Shared>,
 }
 
@@ -144,18 +149,52 @@ impl Relay {
     }
 
     fn offer_input(&mut self) -> io::Result<()> {
-        let untaken = ioctl_fionread(&self.qemu_end)?;
-        if untaken == 0 || untaken < self.untaken {
-            self.sent_since_taking = 0;
+        self.note_taken_input()?;
+        let seems_full = self.sent_since_taking >= SIGN_OF_A_FULL_RECEIVER;
+        if seems_full && !self.is_receiver_full && !self.arrived.is_empty() {
+            self.wait_for_main_loop()?;
+            self.is_receiver_full = true;
+            self.note_taken_input()?;
         }
-        self.untaken = untaken;
 
-        if self.sent_since_taking >= PROOF_OF_A_FULL_RECEIVER {
+        if self.is_receiver_full {
             self.shared.lost_bytes.fetch_add(self.arrived.drain(..).count() as u64, Relaxed);
-        } else if untaken == 0 && !self.arrived.is_empty() {
+        } else if self.untaken == 0 && !self.arrived.is_empty() {
             let offer: Vec<u8> = self.arrived.drain(..OFFER.min(self.arrived.len())).collect();
             self.untaken = self.qemu.try_write(&offer)? as u64;
         }
         Ok(())
     }
+
+    fn note_taken_input(&mut self) -> io::Result<()> {
+        let untaken = ioctl_fionread(&self.qemu_end)?;
+        if untaken == 0 || untaken < self.untaken {
+            self.sent_since_taking = 0;
+            self.is_receiver_full = false;
+        }
+        self.untaken = untaken;
+        Ok(())
+    }
+
+    /// QEMU sends from the processor's thread but reads in its main loop, which a busy host may have
+    /// held up. The monitor is served by that loop too. Once it has greeted and answered, the loop has
+    /// gone round twice, and input that is still unread really has no room.
+    fn wait_for_main_loop(&self) -> io::Result<()> {
+        let mut monitor = Endpoint::unix(&self.monitor)?;
+        wait_for_prompt(&mut monitor)?;
+        monitor.write_all(b"\n")?;
+        wait_for_prompt(&mut monitor)
+    }
+}
+
+fn wait_for_prompt(monitor: &mut Endpoint) -> io::Result<()> {
+    let mut text = Vec::new();
+    let mut buffer = [0; 256];
+    while !text.ends_with(b"(qemu) ") {
+        match monitor.read_within(&mut buffer, PATIENCE)? {
+            0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+            count => text.extend(&buffer[..count]),
+        }
+    }
+    Ok(())
 }
