@@ -46,6 +46,14 @@ proptest! {
     }
 
     #[test]
+    fn a_decimal_is_the_nearest_double_in_json(bits: i64, shift in 0..64, exponent in -30..30) {
+        let mantissa = bits >> shift;
+        let nearest: f64 = format!("{mantissa}e{exponent}").parse().unwrap();
+        let json = serde_json::to_value(Decimal::new(mantissa, exponent)).unwrap();
+        prop_assert_eq!(json.as_f64(), Some(nearest));
+    }
+
+    #[test]
     fn every_prefix_is_truncated(value in values(), cut in any::<prop::sample::Index>()) {
         let bytes = value.to_chainpack();
         prop_assert!(Raw::new(&bytes).is_ok());

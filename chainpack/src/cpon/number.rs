@@ -1,7 +1,6 @@
 //! Int, UInt, Decimal and Double, read and written.
 
 use alloc::format;
-use alloc::string::ToString;
 use core::fmt;
 
 use nom::Parser;
@@ -98,14 +97,18 @@ fn times_power_of_two(mut number: f64, power: i64) -> f64 {
 /// Keeps mantissa and exponent apart: `2.50` and `25e-1` are different encodings.
 impl fmt::Display for Decimal {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let digits = self.mantissa.unsigned_abs().to_string();
-        let places = self.exponent.unsigned_abs() as usize;
-        if self.exponent >= 0 || places > digits.len() + 5 {
+        let magnitude = self.mantissa.unsigned_abs();
+        let digits = magnitude.checked_ilog10().unwrap_or(0) + 1;
+        let places = self.exponent.unsigned_abs();
+        if self.exponent >= 0 || places > digits + 5 {
             return write!(f, "{}e{}", self.mantissa, self.exponent);
         }
-        let padded = format!("{digits:0>width$}", width = places + 1);
-        let (whole, fraction) = padded.split_at(padded.len() - places);
-        write!(f, "{}{whole}.{fraction}", if self.mantissa < 0 { "-" } else { "" })
+        let (whole, fraction) = match 10_u64.checked_pow(places) {
+            Some(one) => (magnitude / one, magnitude % one),
+            None => (0, magnitude),
+        };
+        let sign = if self.mantissa < 0 { "-" } else { "" };
+        write!(f, "{sign}{whole}.{fraction:0width$}", width = places as usize)
     }
 }
 

@@ -13,6 +13,11 @@ use super::ENCODED;
 use crate::{DateTime, Decimal, Value, cpon};
 
 pub(super) fn nearest_double(Decimal { mantissa, exponent }: Decimal) -> f64 {
+    // A Double holds both of these exactly, so one division or multiplication rounds correctly.
+    if mantissa.unsigned_abs() <= 1 << 53 && exponent.unsigned_abs() <= 15 {
+        let power = 10_u64.pow(exponent.unsigned_abs()) as f64;
+        return if exponent < 0 { mantissa as f64 / power } else { mantissa as f64 * power };
+    }
     format!("{mantissa}e{exponent}").parse().unwrap_or(f64::NAN)
 }
 
