@@ -73,6 +73,11 @@ fn init_writes_a_private_configuration_that_mounts_a_device_and_never_overwrites
     let [admin, device] = &passwords(&text)[..] else { panic!("{text}") };
     assert!(admin != device && !passwords(&success(run(&["init", "-"])?)?).contains(admin));
 
+    let forgetful =
+        Process::spawn(shvhub(home.path())?.args(["--state-dir", "other", "serve", "--listen", "unix:other.sock"]))?;
+    assert_eq!(forgetful.wait_for_line("shvhub.toml in this folder is not read; ")?, "to use it, add `-c shvhub.toml`");
+    drop(forgetful);
+
     let edited =
         text.replace(":3755", ":0").replace(":8080", ":0").replace(r#"# "serial:/dev/ttyACM0""#, r#""serial:port""#);
     std::fs::write(&path, edited)?;

@@ -17,10 +17,12 @@ const CONSOLE: &str = r#"
 listen = "127.0.0.1:8080"
 "#;
 
+pub(super) const USUAL_FILE: &str = "shvhub.toml";
+
 #[derive(Args)]
 pub(super) struct Init {
     /// The file to make; `-` for standard output
-    #[arg(default_value = "shvhub.toml")]
+    #[arg(default_value = USUAL_FILE)]
     file: PathBuf,
 }
 

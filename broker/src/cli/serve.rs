@@ -1,6 +1,5 @@
 //! `serve`.
 
-use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -12,6 +11,7 @@ use tracing::warn;
 
 use super::advice::{Program, random_password};
 use super::demo::{Demo, DemoSettings};
+use super::init::USUAL_FILE;
 use super::log::Log;
 use super::{block_on, first_board, output};
 use crate::config::{Config, HttpSettings, doubts};
@@ -40,19 +40,6 @@ pub(super) struct Serve {
     log_level: LevelFilter,
 }
 
-/// What the command line adds to the configuration. It is chosen once, and holds across reloads.
-struct Additions {
-    default_listen: String,
-    console: Option<String>,
-    demo: Option<DemoSettings>,
-}
-
-/// The usual port if that is free, and otherwise any.
-fn on_loopback(usual_port: u16) -> String {
-    let is_free = TcpListener::bind(("127.0.0.1", usual_port)).is_ok();
-    format!("127.0.0.1:{}", if is_free { usual_port } else { 0 })
-}
-
 impl Serve {
     pub(super) fn run(self, state_dir: Option<PathBuf>) -> Result<()> {
         let log = Log::start(self.log_level)?;
@@ -61,15 +48,18 @@ impl Serve {
 
     async fn serve(self, state_dir: Option<PathBuf>, log: &Log) -> Result<()> {
         let demo = self.demo.then(Demo::prepare).transpose()?;
-        let mut additions = self.choose_additions(demo.as_ref());
-        let config = self.load(&additions)?;
+        let mut demo_settings = demo.as_ref().map(Demo::settings);
+        let config = self.load(demo_settings.as_ref())?;
         config.warnings.iter().for_each(|warning| warn!("{warning}"));
+        if self.config.is_none() && Path::new(USUAL_FILE).exists() {
+            warn!("{USUAL_FILE} in this folder is not read; to use it, add `-c {USUAL_FILE}`");
+        }
         let chosen_folder = state_dir.or(config.state_dir.clone());
         let folder = chosen_folder.clone().map_or_else(store::default_folder, Ok)?;
         let _lock = FolderLock::acquire(&folder)?;
         let (store, mut stored) = Store::open(&folder)?;
-        let config = match &mut additions.demo {
-            Some(demo) => demo.write_update(&folder).and_then(|()| self.load(&additions))?,
+        let config = match &mut demo_settings {
+            Some(demo) => demo.write_update(&folder).and_then(|()| self.load(Some(demo)))?,
             None => config,
         };
 
@@ -100,25 +90,30 @@ impl Serve {
             demo.lose_a_device(&gate).await?;
             demo.start(&server.addresses(), &program, &folder, log).await?;
         }
-        let outcome = server.run(Arc::new(move || self.load(&additions)), services.config()).await;
+        let outcome = server.run(Arc::new(move || self.load(demo_settings.as_ref())), services.config()).await;
         services.stop().await;
         outcome
     }
 
-    /// A first try must not fail on a TCP port that the user has not asked for.
-    fn choose_additions(&self, demo: Option<&Demo>) -> Additions {
-        let has_ports = !self.ports.is_empty();
-        let wants_console = cfg!(feature = "console") && (has_ports || demo.is_some());
-        let console = || if self.listen.is_empty() { on_loopback(8080) } else { "127.0.0.1:0".into() };
-        Additions {
-            default_listen: if has_ports { format!("tcp://{}", on_loopback(3755)) } else { DEFAULT_LISTEN.into() },
-            console: wants_console.then(console),
-            demo: demo.map(Demo::settings),
+    /// A first try with a board must not fail on a TCP port that the user has not asked for.
+    fn default_listener(&self) -> Result<ListenUrl> {
+        let mut url = ListenUrl::parse(DEFAULT_LISTEN, Path::new(""))?;
+        if !self.ports.is_empty() {
+            url.address.make_port_optional();
         }
+        Ok(url)
+    }
+
+    /// The console of a first try. Whoever chooses the listeners keeps the usual port for other uses.
+    fn default_console(&self) -> Result<HttpSettings> {
+        let place = if self.listen.is_empty() { "127.0.0.1:8080" } else { "127.0.0.1:0" };
+        let mut address = Address::parse_http(place, Path::new(""))?;
+        address.make_port_optional();
+        Ok(HttpSettings { address, public_metrics: false })
     }
 
     /// The file, with what the command line adds to it.
-    fn load(&self, additions: &Additions) -> Result<Config> {
+    fn load(&self, demo: Option<&DemoSettings>) -> Result<Config> {
         let mut config = self.config.as_deref().map_or_else(|| Ok(Config::without_file()), Config::load)?;
         let parse = |text: &str| {
             let url = ListenUrl::parse(text, Path::new("")).context("--listen")?;
@@ -127,7 +122,7 @@ impl Serve {
         config.listen = Some(match &config.listen {
             _ if !self.listen.is_empty() => self.listen.iter().map(|text| parse(text)).collect::<Result<_>>()?,
             Some(configured) => configured.clone(),
-            None => vec![parse(&additions.default_listen)?],
+            None => vec![self.default_listener()?],
         });
         let given = self.listen.iter().zip(config.listen.iter().flatten());
         let doubts = given.filter_map(|(text, url)| doubts::of_address(text, &url.address));
@@ -135,12 +130,12 @@ impl Serve {
         if !self.ports.is_empty() {
             first_board::add_to(&mut config, &self.ports)?;
         }
-        if let Some(demo) = &additions.demo {
+        if let Some(demo) = demo {
             demo.add_to(&mut config)?;
         }
-        if let Some(console) = additions.console.as_ref().filter(|_| config.http.is_none()) {
-            let address = Address::parse_http(console, Path::new(""))?;
-            config.http = Some(HttpSettings { address, public_metrics: false });
+        let is_first_try = !self.ports.is_empty() || demo.is_some();
+        if cfg!(feature = "console") && is_first_try && config.http.is_none() {
+            config.http = Some(self.default_console()?);
         }
         Ok(config)
     }

@@ -58,7 +58,11 @@ pub(super) async fn bind(address: &Address, template: &Listener) -> io::Result<V
     // A name may not resolve until the network is up.
     let found = lookup_host((host, port)).await.map_err(|error| io::Error::new(ErrorKind::AddrNotAvailable, error))?;
     for ip in found.map(|found| found.ip()).filter(|&ip| seen.insert(ip)) {
-        match bind_tcp(SocketAddr::new(ip, port)) {
+        let mut outcome = bind_tcp(SocketAddr::new(ip, port));
+        if net.is_port_optional && outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::AddrInUse) {
+            outcome = bind_tcp(SocketAddr::new(ip, 0));
+        }
+        match outcome {
             Ok(listener) => {
                 port = listener.local_addr()?.port();
                 let mut bound = net.clone();
@@ -198,4 +202,19 @@ impl Drop for Socket {
             fs::remove_file(path).ok();
         }
     }
+}
+
+#[cfg(test)]
+#[tokio::test]
+async fn only_an_optional_port_is_exchanged_when_it_is_in_use() {
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let taken = taken.local_addr().unwrap();
+    let mut address = Address::parse_http(&taken.to_string(), Path::new("")).unwrap();
+    let template = Listener::new("test".into(), Admission::Credentials);
+    assert_eq!(bind(&address, &template).await.err().map(|error| error.kind()), Some(ErrorKind::AddrInUse));
+
+    address.make_port_optional();
+    let sockets = bind(&address, &template).await.unwrap();
+    let port = sockets[0].address.net().unwrap().port;
+    assert!(port != taken.port() && port != 0);
 }

@@ -59,6 +59,8 @@ pub(crate) struct Net {
     scheme: &'static str,
     pub(crate) host: String,
     pub(crate) port: u16,
+    /// A listener takes any free port if that one is in use.
+    pub(crate) is_port_optional: bool,
     pub(crate) tls: Option<TlsFiles>,
     /// The path of the request.
     pub(crate) web_socket: Option<String>,
@@ -118,6 +120,13 @@ impl Address {
         }
     }
 
+    /// For a listener that the user has not asked for, and that must not fail the start.
+    pub(crate) fn make_port_optional(&mut self) {
+        if let Self::Net(net) = self {
+            net.is_port_optional = true;
+        }
+    }
+
     pub(crate) fn net(&self) -> Option<&Net> {
         if let Self::Net(net) = self { Some(net) } else { None }
     }
@@ -160,6 +169,7 @@ impl Net {
             scheme,
             host: if host.is_empty() { "localhost" } else { host }.into(),
             port: port.context("the port is a number up to 65535; an IPv6 address goes in brackets")?,
+            is_port_optional: false,
             tls: has_tls.then(|| TlsFiles::parse(base, options)).transpose()?,
             web_socket: is_web_socket.then(|| format!("/{path}")),
         })
