@@ -1,6 +1,20 @@
 // Who gets in: devices that wait for approval, and tokens. The view also has users and clients.
 
-import { alertBox, attempt, badge, card, code, duration, field, fill, form, h, input, number } from "./dom.js";
+import {
+  alertBox,
+  attempt,
+  badge,
+  card,
+  code,
+  duration,
+  field,
+  fill,
+  form,
+  h,
+  input,
+  number,
+  titleRow,
+} from "./dom.js";
 import { Listing } from "./listing.js";
 import { clientsCard, usersCard } from "./people.js";
 import { Table } from "./table.js";
@@ -117,13 +131,7 @@ function quarantineCard(connection, until) {
       table.show(rows);
     });
   connection.every(1000, until, refresh);
-  const title = h(
-    "div",
-    { className: "title" },
-    h("h2", {}, "Waiting for approval"),
-    h("p", { className: "summary" }),
-    all,
-  );
+  const title = titleRow(h("h2", {}, "Waiting for approval"), h("p", { className: "summary" }), all);
   return h("section", { className: "card" }, title, problem, refusal, table.element);
 }
 
@@ -220,7 +228,7 @@ export function showAccess(connection, until) {
     });
   connection.every(10000, until, refresh);
 
-  const title = h("div", { className: "title" }, h("h2", {}, "Tokens"), note, listing.search);
+  const title = titleRow(h("h2", {}, "Tokens"), note, listing.search);
   const list = h("section", { className: "card" }, title, problem, refusal, table.element, listing.pager);
   const cards = h(
     "div",
@@ -231,5 +239,5 @@ export function showAccess(connection, until) {
     list,
     clientsCard(connection, until),
   );
-  return [h("div", { className: "title" }, h("h1", {}, "Access")), cards];
+  return [titleRow(h("h1", {}, "Access")), cards];
 }

@@ -1,6 +1,6 @@
 // One device: what is known of it, all its values live, and what can be done to it.
 
-import { alertBox, attempt, card, code, fill, form, h, input, nodeUrl, number } from "./dom.js";
+import { alertBox, attempt, card, code, fill, form, h, input, nodeUrl, number, titleRow } from "./dom.js";
 import { age, alertBadges, listFleet, stateBadge } from "./fleet.js";
 import { methodRow, methodsOf, Property } from "./property.js";
 import { join, literally } from "./rpc.js";
@@ -143,9 +143,7 @@ export function showDevice(connection, until) {
     contents.properties.find((property) => property.isChangedBy(signal))?.show(signal);
   connection.subscribe(`${join(literally(path), "**")}:get:*chng`, hear, until);
 
-  const title = h(
-    "div",
-    { className: "title" },
+  const title = titleRow(
     h("h1", { className: "path" }, path),
     state,
     label,

@@ -1,6 +1,6 @@
 // The fleet. The broker filters, sorts and pages, so thousands cost no more than a hundred.
 
-import { alertBox, attempt, code, fill, h, number } from "./dom.js";
+import { alertBox, attempt, code, fill, h, number, titleRow } from "./dom.js";
 import { age, alertBadges, deviceLink, listFleet, nameAndLabel, stateBadge } from "./fleet.js";
 import { Listing, PAGE } from "./listing.js";
 import { Table } from "./table.js";
@@ -51,13 +51,7 @@ function showFleet(connection, until) {
     });
   connection.every(1000, until, refresh);
 
-  const title = h(
-    "div",
-    { className: "title" },
-    h("h1", {}, "Devices"),
-    h("div", { className: "tabs" }, ...tabs),
-    listing.search,
-  );
+  const title = titleRow(h("h1", {}, "Devices"), h("div", { className: "tabs" }, ...tabs), listing.search);
   return [title, problem, h("section", { className: "card" }, table.element, listing.pager)];
 }
 
@@ -83,13 +77,7 @@ function showOwnDevices(connection, until) {
       table.show(listing.apply(Object.entries(own).map(([mountPoint, online]) => ({ mountPoint, online }))));
     });
   connection.every(2000, until, refresh);
-  const title = h(
-    "div",
-    { className: "title" },
-    h("h1", {}, "Your devices"),
-    h("p", { className: "summary" }),
-    listing.search,
-  );
+  const title = titleRow(h("h1", {}, "Your devices"), h("p", { className: "summary" }), listing.search);
   return [title, problem, h("section", { className: "card" }, table.element, listing.pager)];
 }
 

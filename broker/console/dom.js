@@ -43,6 +43,12 @@ export const input = (properties) =>
 /** A place for an error, which takes no room while there is none. */
 export const alertBox = () => h("p", { className: "problem", role: "alert" });
 
+/**
+ * A heading with the counts and controls that stand beside it.
+ * @type {(...children: Child[]) => HTMLElement}
+ */
+export const titleRow = (...children) => h("div", { className: "title" }, ...children);
+
 /** @type {(title: string, ...children: Child[]) => HTMLElement} */
 export const card = (title, ...children) => h("section", { className: "card" }, h("h2", {}, title), ...children);
 

@@ -1,6 +1,6 @@
 // A number over hours or months, from the broker's history, and its records as a file.
 
-import { alertBox, attempt, fill, h } from "./dom.js";
+import { alertBox, attempt, fill, h, titleRow } from "./dom.js";
 import { Plot } from "./plot.js";
 
 /** @typedef {import("./rpc.js").Connection} Connection */
@@ -90,13 +90,7 @@ export function historyCard(connection, path, until) {
     { onclick: () => attempt(problem, () => download(connection, path, from, to)) },
     "Export CSV",
   );
-  const title = h(
-    "div",
-    { className: "title" },
-    h("h2", {}, "History"),
-    h("div", { className: "tabs" }, ...tabs),
-    save,
-  );
+  const title = titleRow(h("h2", {}, "History"), h("div", { className: "tabs" }, ...tabs), save);
   const element = h("section", { className: "card history", hidden: true }, title, problem, plot.element, note);
   connection.every(15000, until, async () => {
     // A long span takes the broker a while, and hardly changes.

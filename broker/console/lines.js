@@ -1,6 +1,6 @@
 // Serial ports and RS-485 buses, and what is wrong with them.
 
-import { alertBox, attempt, badge, code, fill, h, number } from "./dom.js";
+import { alertBox, attempt, badge, code, fill, h, number, titleRow } from "./dom.js";
 import { deviceLink } from "./fleet.js";
 import { Table } from "./table.js";
 
@@ -51,7 +51,7 @@ class LineCard {
 
   /** @param {string} name */
   constructor(name) {
-    const title = h("div", { className: "title" }, h("h2", { className: "path" }, name), this.#state, this.#mount);
+    const title = titleRow(h("h2", { className: "path" }, name), this.#state, this.#mount);
     this.element = h("section", { className: "card" }, title, this.#problem, this.#figures, this.#devices.element);
   }
 
@@ -115,5 +115,5 @@ export function showLines(connection, until) {
     else fill(summary, faulty ? `${faulty} of ${lines.length} with a problem` : "No problems");
   };
   connection.every(1000, until, () => attempt(problem, refresh));
-  return [h("div", { className: "title" }, h("h1", {}, "Lines"), summary), problem, list];
+  return [titleRow(h("h1", {}, "Lines"), summary), problem, list];
 }

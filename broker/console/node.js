@@ -1,6 +1,6 @@
 // One node: its value, its methods and its signals.
 
-import { alertBox, attempt, badge, card, code, fill, h } from "./dom.js";
+import { alertBox, attempt, badge, card, code, fill, h, titleRow } from "./dom.js";
 import { historyCard } from "./history.js";
 import { Plot } from "./plot.js";
 import { meaningOf, methodRow, methodsOf, Property } from "./property.js";
@@ -73,13 +73,7 @@ function signalsCard(connection, path, until) {
       table.show(rows);
     });
   };
-  const title = h(
-    "div",
-    { className: "title" },
-    h("h2", {}, "Signals"),
-    h("p", { className: "summary" }, "from here and below"),
-    watch,
-  );
+  const title = titleRow(h("h2", {}, "Signals"), h("p", { className: "summary" }, "from here and below"), watch);
   return h("section", { className: "card" }, title, table.element);
 }
 

@@ -1,6 +1,6 @@
 // What needs attention.
 
-import { alertBox, attempt, badge, code, duration, fill, h, number } from "./dom.js";
+import { alertBox, attempt, badge, code, duration, fill, h, number, titleRow } from "./dom.js";
 import { age, alertBadges, listFleet, nameAndLabel } from "./fleet.js";
 import { Table } from "./table.js";
 
@@ -26,7 +26,7 @@ class Concern {
   constructor(title, address, columns, keyOf) {
     this.#table = new Table(columns, keyOf, "");
     this.#more.href = address;
-    const heading = h("div", { className: "title" }, h("h2", {}, title), this.#count, address && this.#more);
+    const heading = titleRow(h("h2", {}, title), this.#count, address && this.#more);
     this.element = h("section", { className: "card", hidden: true }, heading, this.#table.element);
   }
 
@@ -140,7 +140,7 @@ export function showOverview(connection, until) {
   };
   connection.every(1500, until, () => attempt(problem, refresh));
   return [
-    h("div", { className: "title" }, h("h1", {}, "Overview")),
+    titleRow(h("h1", {}, "Overview")),
     problem,
     storage,
     h("div", { className: "tiles" }, ...Object.values(tiles).map(({ element }) => element)),

@@ -1,6 +1,6 @@
 // Users, and the clients that are logged in.
 
-import { alertBox, attempt, code, duration, field, form, h, input } from "./dom.js";
+import { alertBox, attempt, code, duration, field, form, h, input, titleRow } from "./dom.js";
 import { deviceLink } from "./fleet.js";
 import { Listing, PAGE } from "./listing.js";
 import { Table } from "./table.js";
@@ -9,13 +9,7 @@ import { Table } from "./table.js";
 
 /** @type {(title: string, listing: Listing, ...parts: HTMLElement[]) => HTMLElement} */
 function listCard(title, listing, ...parts) {
-  const heading = h(
-    "div",
-    { className: "title" },
-    h("h2", {}, title),
-    h("p", { className: "summary" }),
-    listing.search,
-  );
+  const heading = titleRow(h("h2", {}, title), h("p", { className: "summary" }), listing.search);
   return h("section", { className: "card" }, heading, ...parts, listing.pager);
 }
 
@@ -92,18 +86,19 @@ export function clientsCard(connection, until) {
   /** @type {Table<{clientId: number, userName: string, client: string, mountPoint: string | null, idleTime: number}>} */
   const table = new Table(
     [
-      { title: "Logged in as", show: (row) => row.userName },
-      { title: "From", show: (row) => code(row.client) },
-      { title: "Mounted at", show: (row) => (row.mountPoint ? deviceLink(row.mountPoint) : "–") },
-      { title: "Silent for", isMinor: true, show: (row) => duration(row.idleTime) },
+      { title: "Logged in as", sort: "userName", show: (row) => row.userName },
+      { title: "From", sort: "client", show: (row) => code(row.client) },
+      { title: "Mounted at", sort: "mountPoint", show: (row) => (row.mountPoint ? deviceLink(row.mountPoint) : "–") },
+      { title: "Silent for", sort: "idleTime", isMinor: true, show: (row) => duration(row.idleTime) },
       { title: "Action", isNumber: true, show: (row) => disconnect(row.clientId) },
     ],
     (row) => row.clientId,
     "No client matches.",
+    listing,
   );
   const refresh = () =>
     attempt(problem, async () => {
-      const query = { filter: listing.get("filter"), offset: listing.offset, limit: PAGE };
+      const query = { filter: listing.get("filter"), offset: listing.offset, limit: PAGE, ...listing.order };
       const page = await connection.operate(".broker", "findClients", query);
       table.show(page.rows);
       listing.showPage(page.rows.length, page.matching);

@@ -1,6 +1,6 @@
 // Uploading a firmware image, and following its rollout. The broker runs it, so the page can be closed.
 
-import { alertBox, attempt, badge, card, field, fill, form, h, input, number } from "./dom.js";
+import { alertBox, attempt, badge, card, field, fill, form, h, input, number, titleRow } from "./dom.js";
 import { deviceLink } from "./fleet.js";
 import { Listing } from "./listing.js";
 import { Table } from "./table.js";
@@ -54,7 +54,7 @@ export function showUpdates(connection, until) {
   const order = (method) => () => attempt(refusal, () => connection.operate(NODE, method)).then(refresh);
   const start = h("button", { className: "primary", onclick: order("start") }, "Start");
   const stop = h("button", { onclick: order("stop") }, "Stop after these");
-  const title = h("div", { className: "title" }, heading, summary, listing.search, start, stop);
+  const title = titleRow(heading, summary, listing.search, start, stop);
   const rollout = h("section", { className: "card", hidden: true }, title, failure, table.element, listing.pager);
 
   const refresh = () =>
@@ -93,5 +93,5 @@ export function showUpdates(connection, until) {
     form("grid wide", () => attempt(refusal, plan).then(refresh), ...fields),
     refusal,
   );
-  return [h("div", { className: "title" }, h("h1", {}, "Updates")), problem, chooser, rollout];
+  return [titleRow(h("h1", {}, "Updates")), problem, chooser, rollout];
 }

@@ -122,6 +122,22 @@ async def test_devices_are_approved_and_rejected_and_tokens_made_and_revoked(web
         await web.find("(session ended: the token has been revoked)")
 
 
+async def test_clients_are_sorted_and_disconnected(web, page):
+    with contextlib.ExitStack() as stack:
+        for name in ["b", "a", "c"]:
+            login = {"type": "PLAIN", "user": "dev", "password": "abc"}
+            await knock(web, stack, {"login": login, "options": {"device": {"deviceId": name}}})
+        await sign_in(page, "/access?client-filter=PLANT")
+        clients = page.locator("section").filter(has=page.get_by_role("heading", name="Clients"))
+        await expect(clients.get_by_role("link")).to_have_text(["plant/a", "plant/b", "plant/c"])
+        await clients.get_by_role("button", name="Mounted at").click(click_count=2)
+        await expect(clients.get_by_role("link")).to_have_text(["plant/c", "plant/b", "plant/a"])
+
+        page.once("dialog", lambda dialog: dialog.accept())
+        await clients.get_by_role("row").filter(has_text="plant/b").get_by_role("button").click()
+        await expect(clients.get_by_role("link")).to_have_text(["plant/c", "plant/a"])
+
+
 async def test_many_devices_make_a_small_page(web, page):
     with contextlib.ExitStack() as stack:
         for number in range(int(os.environ.get("CONSOLE_DEVICES", "600"))):

@@ -35,7 +35,7 @@ pub(super) const BROKER: Node = Node::plain(&[
         Ok(nodes.mounts.resolve(path.trim_matches('/')).map(|(link, _)| Clients::of(nodes).info(link)).into())
     }),
     (MethodInfo::getter("clients", "[i]", OPERATOR), |nodes, _, _| Ok(nodes.sessions.clients().collect())),
-    (MethodInfo::new("findClients", "{?}|n", "{?}", OPERATOR), |nodes, _, param| Ok(Clients::of(nodes).find(param))),
+    (MethodInfo::new("findClients", "{?}|n", "{?}", OPERATOR), |nodes, _, param| Clients::of(nodes).find(param)),
     (MethodInfo::getter("mounts", "[s]", OPERATOR), |nodes, _, _| Ok(nodes.mounts.paths().into_iter().collect())),
     (MethodInfo::new("disconnectClient", "i", "", OPERATOR), |nodes, from, param| {
         let client = typed(param, "a client ID")?;

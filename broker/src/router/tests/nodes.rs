@@ -1,6 +1,6 @@
 use shvhub_chainpack::Value;
 
-use super::bench::{Bench, assert_error, request};
+use super::bench::{Bench, assert_error, device_id, request};
 
 #[test]
 fn every_user_can_find_and_ping_the_broker() {
@@ -70,4 +70,26 @@ fn the_subscriptions_of_a_mounted_broker_are_out_of_reach() {
     for path in ["plant/a/.broker/currentClient", "plant/a/.broker/app", ".broker/client/1/.broker/currentClient"] {
         assert_error(&bench.call(root, &format!("{path}:unsubscribe"), r#""**:*:*""#), 2, "");
     }
+}
+
+#[test]
+fn clients_are_found_a_page_at_a_time_in_the_order_that_is_asked_for() {
+    let mut bench = Bench::new();
+    for (user, id) in [("other", "b"), ("dev", "c"), ("dev", "a")] {
+        bench.user(user, &device_id(id));
+        bench.pass(1.0);
+    }
+    let root = bench.root();
+    let mut places = |param: &str| {
+        let page: Value = bench.call(root, ".broker:findClients", param).parse().unwrap();
+        let rows = page.field("rows").and_then(Value::as_list).unwrap();
+        let places = rows.iter().map(|row| row.field("mountPoint").and_then(Value::as_str).unwrap_or("none"));
+        Vec::from_iter(places).join(" ").replace("plant/", "")
+    };
+    assert_eq!(places("null"), "a b c none");
+    assert_eq!(places(r#"{"offset":1,"limit":2}"#), "b c");
+    assert_eq!(places(r#"{"filter":"PLANT","descending":true}"#), "c b a");
+    assert_eq!(places(r#"{"sort":"userName"}"#), "a c b none");
+    assert_eq!(places(r#"{"sort":"idleTime","descending":true,"limit":3}"#), "b c a");
+    assert_error(&bench.call(root, ".broker:findClients", r#"{"sort":"age"}"#), 3, "`sort` is mountPoint");
 }
