@@ -118,6 +118,19 @@ impl Site {
         Ok(())
     }
 
+    /// How many signals of the board's neighbour on the bus arrive, one after the other, while `update` sends the image.
+    fn signals_during_transfer(&mut self, update: &Process) -> Result<usize> {
+        self.caller.subscribe("plant/neighbour/level:get:chng")?;
+        update.wait_for_line(": sending")?;
+        let mut count = 0;
+        while update.lines_with(": restarting").is_empty() && count < 100 {
+            count += 1;
+            assert_eq!(self.caller.call("plant/neighbour/level:set", &count.to_string())?, "null");
+            self.caller.receive_where(|message| Peer::meta(message, 10) == Some(&"chng".into()))?;
+        }
+        Ok(count)
+    }
+
     fn assert_goes_back(&mut self, program: &[u8], key: &str) -> Result<()> {
         self.sign(program, "1.1.0", key)?;
         let message = Self::finish(self.begin_update()?).unwrap_err().to_string();
@@ -156,7 +169,12 @@ fn power_cuts_leave_the_old_or_the_new_firmware(is_on_bus: bool) -> Result<()> {
     site.emulator.reset()?;
     site.wait_for("1.2.0", 1)?;
 
-    Site::finish(site.begin_update()?)?;
+    let update = site.begin_update()?;
+    if is_on_bus {
+        let count = site.signals_during_transfer(&update)?;
+        assert!(count >= 5, "only {count} signals arrived during the transfer");
+    }
+    Site::finish(update)?;
     site.emulator.reset()?;
     site.wait_for("1.3.0", 1)
 }

@@ -8,9 +8,11 @@ import sys
 import urllib.request
 
 import pytest
-from conftest import Gateway, until
+from conftest import SHVHUB, Gateway, Program, until
 from peers import DEV, ROOT, VIEWER, Client, Device, connected
 from playwright.async_api import expect
+from shv.rpcapi.methods import SHVMethods
+from shv.rpcdef import RpcDir
 from shv.rpcdef.alert import RpcAlert
 from test_console import MARKUP, assert_fits_and_is_text, knock, sign_in
 
@@ -151,6 +153,40 @@ async def test_an_image_is_checked_planned_rolled_out_and_then_skipped(tmp_path)
             "--json", "update", await sign(tmp_path, "bad", "ours", "2.5.0"), "bus/*", *key
         )
         assert status == 1 and "with 2 more devices not begun" in errors and output.count(b'"waiting"') == 2
+        assert "gives its version as 1.5.0, but the image was signed as 2.5.0" in errors
+        status, _, errors = await gateway.attempt("update", good, "bus/pump-1", "--wait", "1s", *key)
+        assert status == 1 and "with version 1.5.0 on trial" in errors, errors
+
+
+class OnTrial(Device):
+    APP_NAME = "late"
+    APP_VERSION = "1.4.0"
+    stable = 0
+
+    @SHVMethods.method("fwStable", RpcDir.getter())
+    def get_stable(self, _request):
+        return self.stable
+
+    @SHVMethods.method("fwStable", RpcDir("confirm"))
+    def confirm(self, _request):
+        self.stable = 1
+
+
+async def test_a_device_that_an_interrupted_update_has_restarted_is_waited_for_and_confirmed(tmp_path):
+    async with demo(tmp_path, ("ours", "ed25519")) as gateway:
+        image = await sign(tmp_path, "image", "ours", device="late")
+        async with connected(OnTrial, gateway.unix_url, f"{DEV}&devid=late"):
+            await gateway.shows(lambda rows: rows, "fleet", "-f", "late", "-s", "online")
+        await gateway.shows(lambda rows: rows, "fleet", "-f", "late", "-s", "missing")
+
+        update = Program(tmp_path / "update")
+        update.folder.mkdir()
+        arguments = ["update", image, "plant/late", "--key", tmp_path / "ours.pub"]
+        await update.start(SHVHUB, "--state-dir", tmp_path / "state", *arguments)
+        await update.find("(a good signature)")
+        async with connected(OnTrial, gateway.unix_url, f"{DEV}&devid=late") as device:
+            assert await update.process.wait() == 0, update.log.read_text()
+            assert device.stable == 1
 
 
 async def test_the_console_shows_what_is_missing_and_rolls_an_image_out(tmp_path, page):

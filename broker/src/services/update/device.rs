@@ -58,12 +58,26 @@ impl Device<'_> {
         Ok(Running { version, is_confirmed: stable.as_int() == Some(1) || stable.as_bool() == Some(true) })
     }
 
-    /// Finds out what there is to do, and changes nothing.
-    pub(super) async fn examine(&self) -> Result<(Option<String>, Stage)> {
-        let skipped = |why: String| Ok((None, Stage::Skipped(why)));
-        let Some(name) = self.text(".app", "name").await? else { return skipped("no device is mounted here".into()) };
+    /// Finds out which version runs and what there is to do, and changes nothing.
+    pub(super) async fn examine(&self) -> (Option<String>, Stage) {
+        self.try_to_examine().await.unwrap_or_else(|error| (None, Stage::Failed(format!("{error:#}"))))
+    }
+
+    /// A device that is missing is waited for until `deadline`.
+    pub(super) async fn examine_when_mounted(&self, deadline: Option<Instant>) -> (Option<String>, Stage) {
+        loop {
+            let (version, stage) = self.examine().await;
+            if stage != Stage::Missing || deadline.is_none_or(|deadline| Instant::now() >= deadline) {
+                return (version, stage);
+            }
+            sleep(LOOK_AGAIN).await;
+        }
+    }
+
+    async fn try_to_examine(&self) -> Result<(Option<String>, Stage)> {
+        let Some(name) = self.text(".app", "name").await? else { return Ok((None, Stage::Missing)) };
         if !self.image.is_for(&name) && !self.text(".device", "name").await?.is_some_and(|it| self.image.is_for(&it)) {
-            return skipped(format!("the image is not for {name:?}"));
+            return Ok((None, Stage::Skipped(format!("the image is not for {name:?}"))));
         }
         let running = self.running().await.context("it takes no updates: fwStable:get")?;
         let is_current = self.image.is_version(&running.version);
@@ -83,16 +97,18 @@ impl Device<'_> {
     /// Waits until the device is mounted, and runs firmware that passes the test. That is told if it was away.
     async fn wait_for(&self, what: &str, is_it: impl Fn(&Running, bool) -> bool) -> Result<Running> {
         let (deadline, mut was_away) = (Instant::now() + self.patience, false);
+        let mut on_trial = None;
         while Instant::now() < deadline {
             match timeout(LOOK_TIME.max(self.patience / 20), self.running()).await {
                 Ok(Ok(running)) if is_it(&running, was_away) => return Ok(running),
-                Ok(Ok(_)) => {}
+                Ok(Ok(running)) => on_trial = (!running.is_confirmed).then_some(running.version),
                 Ok(Err(failure @ Failure::Link(_))) => return Err(failure.into()),
                 Ok(Err(_)) | Err(_) => was_away = true,
             }
             sleep(LOOK_AGAIN).await;
         }
-        bail!("it has not {what} within {}", humantime::format_duration(self.patience))
+        let cause = on_trial.map(|version| format!(", and was last seen with version {version} on trial"));
+        bail!("it has not {what} within {}{}", humantime::format_duration(self.patience), cause.unwrap_or_default())
     }
 
     pub(super) async fn update(&self, report: impl Fn(Stage)) -> Result<()> {
@@ -111,7 +127,13 @@ impl Device<'_> {
                 Err(_) => sleep(LOOK_AGAIN).await,
             }
         };
-        let Running { version, .. } = &running;
+        let Running { version, is_confirmed } = &running;
+        ensure!(
+            is_new(&running) || *is_confirmed,
+            "the new firmware gives its version as {version}, but the image was signed as {}; \
+             it is not confirmed, and goes back when its trial ends",
+            self.image.version()
+        );
         ensure!(
             is_new(&running),
             "it is back with version {version}: the new firmware was refused, or failed its trial"

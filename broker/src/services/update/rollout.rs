@@ -7,12 +7,17 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 use futures_util::future::join_all;
 use shvhub_chainpack::Value;
+use tokio::time::Instant;
 
 use super::device::Device;
 use super::image::Image;
 use crate::client::Caller;
 use crate::client::discovery::Matches;
 use crate::pattern::{self, Paths};
+
+/// A device that has left within this time may be restarting into the firmware of an interrupted rollout.
+const USUAL_RESTART: Duration = Duration::from_secs(15);
+const NOT_MOUNTED: &str = "no device is mounted here";
 
 #[derive(Clone, Copy)]
 pub(crate) struct Options {
@@ -27,6 +32,7 @@ pub(crate) enum Stage {
     UpToDate,
     /// With the reason.
     Skipped(String),
+    Missing,
     Waiting,
     /// So many bytes are there.
     Sending(usize),
@@ -45,14 +51,26 @@ pub(crate) struct Target {
     version: Option<String>,
     /// From 1, for those that are to be updated.
     wave: Option<usize>,
+    /// Until when it is waited for, if it is missing.
+    expected_until: Option<Instant>,
     pub(crate) stage: Stage,
+}
+
+impl Stage {
+    fn reason_for_skipping(&self) -> Option<&str> {
+        match self {
+            Self::Skipped(why) => Some(why),
+            Self::Missing => Some(NOT_MOUNTED),
+            _ => None,
+        }
+    }
 }
 
 impl Target {
     pub(crate) fn describe(&self, image_size: usize) -> Value {
         let (state, percent, detail) = match &self.stage {
             Stage::UpToDate => ("up to date", None, None),
-            Stage::Skipped(why) => ("skipped", None, Some(why.as_str())),
+            Stage::Skipped(_) | Stage::Missing => ("skipped", None, self.stage.reason_for_skipping()),
             Stage::Waiting => ("waiting", None, None),
             Stage::Sending(sent) => ("sending", Some((100 * sent / image_size) as i64), None),
             Stage::Restarting => ("restarting", None, None),
@@ -78,27 +96,38 @@ pub(crate) struct Rollout {
     is_stopping: Cell<bool>,
 }
 
-/// Each known mount point with its line, if the caller may see the fleet.
-async fn known_lines(link: &Caller) -> Option<BTreeMap<String, String>> {
-    let mut lines = BTreeMap::new();
+/// What the fleet knows of a mount point.
+#[derive(Clone, Default)]
+struct Place {
+    line: String,
+    expected_until: Option<Instant>,
+}
+
+/// Each known mount point, if the caller may see the fleet.
+async fn known_places(link: &Caller) -> Option<BTreeMap<String, Place>> {
+    let mut places = BTreeMap::new();
     loop {
-        let page = link.call(".broker/fleet", "list", Value::map([("offset", Value::Int(lines.len() as i64))])).await;
-        let before = lines.len();
+        let page = link.call(".broker/fleet", "list", Value::map([("offset", Value::Int(places.len() as i64))])).await;
+        let before = places.len();
         for row in page.ok()?.field("rows")?.as_list()? {
             let mount_point = row.field("mountPoint")?.as_str()?;
-            lines.insert(mount_point.to_owned(), row.field("line")?.as_str().unwrap_or(mount_point).to_owned());
+            let line = row.field("line")?.as_str().unwrap_or(mount_point).to_owned();
+            let since_last_change = Duration::from_secs(row.field("seconds")?.as_int()?.unsigned_abs());
+            let expected_until = USUAL_RESTART.checked_sub(since_last_change).map(|left| Instant::now() + left);
+            places.insert(mount_point.to_owned(), Place { line, expected_until });
         }
-        if lines.len() == before {
-            return Some(lines);
+        if places.len() == before {
+            return Some(places);
         }
     }
 }
 
 /// The paths that may be devices, by line. Those behind another broker count as being on one line.
-async fn candidates(link: &Caller, wanted: &str) -> Result<BTreeMap<String, Vec<String>>> {
-    let (lines, paths) = (known_lines(link).await.unwrap_or_default(), Paths::new([wanted]));
-    let mut found: BTreeMap<_, _> =
-        lines.iter().filter(|it| paths.contains(it.0)).map(|(a, b)| (a.clone(), b.clone())).collect();
+async fn candidates(link: &Caller, wanted: &str) -> Result<BTreeMap<String, Vec<Target>>> {
+    let places = known_places(link).await.unwrap_or_default();
+    let paths = Paths::new([wanted]);
+    let mut found = places.clone();
+    found.retain(|mount_point, _| paths.contains(mount_point));
 
     // `**` would lead through every node of every device.
     if found.is_empty() || !wanted.contains("**") {
@@ -107,12 +136,16 @@ async fn candidates(link: &Caller, wanted: &str) -> Result<BTreeMap<String, Vec<
             bail!("{path} cannot be listed: {failure}");
         }
         for path in matches.paths {
-            let mount = lines.iter().find(|(mount_point, _)| pattern::below(mount_point, &path).is_some());
-            found.entry(path).or_insert_with(|| mount.map(|(_, line)| line.clone()).unwrap_or_default());
+            let mount = places.iter().find(|(mount_point, _)| pattern::below(mount_point, &path).is_some());
+            let line = mount.map(|(_, place)| place.line.clone()).unwrap_or_default();
+            found.entry(path).or_insert(Place { line, expected_until: None });
         }
     }
     let mut by_line = BTreeMap::<_, Vec<_>>::new();
-    found.into_iter().for_each(|(path, line)| by_line.entry(line).or_default().push(path));
+    for (path, Place { line, expected_until }) in found {
+        let target = Target { path, line, version: None, wave: None, expected_until, stage: Stage::Waiting };
+        by_line.entry(target.line.clone()).or_default().push(target);
+    }
     Ok(by_line)
 }
 
@@ -132,16 +165,14 @@ fn assign_waves(by_line: &mut [Vec<Target>], wave_size: usize) {
 impl Rollout {
     /// Looks at the devices that the pattern matches, and sends none of them a byte of the image.
     pub(crate) async fn plan(link: &Caller, image: Image, pattern: &str, options: Options) -> Result<Self> {
-        let examine = async |(line, paths): (String, Vec<String>)| {
-            let mut targets = Vec::new();
-            for path in paths {
-                let examined = Device { link, path: &path, image: &image, patience: options.patience }.examine().await;
-                let (version, stage) = examined.unwrap_or_else(|error| (None, Stage::Failed(format!("{error:#}"))));
-                targets.push(Target { path, line: line.clone(), version, wave: None, stage });
+        let examine = async |mut targets: Vec<Target>| {
+            for target in &mut targets {
+                let device = Device { link, path: &target.path, image: &image, patience: options.patience };
+                (target.version, target.stage) = device.examine().await;
             }
             targets
         };
-        let mut by_line = join_all(candidates(link, pattern).await?.into_iter().map(examine)).await;
+        let mut by_line = join_all(candidates(link, pattern).await?.into_values().map(examine)).await;
         assign_waves(&mut by_line, options.wave_size.max(1));
         let mut targets = by_line.concat();
         targets.sort_by(|one, other| one.path.cmp(&other.path));
@@ -157,8 +188,7 @@ impl Rollout {
         self.targets.borrow().iter().map(|target| target.describe(self.image.bytes().len())).collect()
     }
 
-    /// Fails if a device has, or if the image is for none.
-    pub(crate) fn verdict(&self) -> Result<()> {
+    fn check_failures(&self) -> Result<()> {
         let targets = self.targets.borrow();
         for Target { path, stage, .. } in targets.iter() {
             if let Stage::Failed(why) = stage {
@@ -166,12 +196,16 @@ impl Rollout {
                 bail!("{path}: {why}; the update has stopped, with {left} more devices not begun");
             }
         }
-        match targets.first() {
-            Some(Target { path, stage: Stage::Skipped(why), .. })
-                if targets.iter().all(|target| matches!(target.stage, Stage::Skipped(_))) =>
-            {
-                bail!("the image suits no device that matches; {path}: {why}")
-            }
+        Ok(())
+    }
+
+    /// Fails if a device has, or if the image is for none.
+    pub(crate) fn verdict(&self) -> Result<()> {
+        self.check_failures()?;
+        let targets = self.targets.borrow();
+        let reasons: Option<Vec<_>> = targets.iter().map(|target| target.stage.reason_for_skipping()).collect();
+        match reasons.as_deref() {
+            Some([why, ..]) => bail!("the image suits no device that matches; {}: {why}", targets[0].path),
             _ => Ok(()),
         }
     }
@@ -182,18 +216,45 @@ impl Rollout {
     }
 
     pub(crate) async fn run(&self, link: &Caller, on_change: impl Fn(&Target)) -> Result<()> {
-        self.verdict()?;
-        for wave in 1.. {
-            let mut by_line = HashMap::<_, Vec<_>>::new();
-            for (index, target) in self.targets.borrow().iter().enumerate().filter(|(_, it)| it.wave == Some(wave)) {
-                by_line.entry(target.line.clone()).or_default().push(index);
-            }
-            if by_line.is_empty() {
-                break;
-            }
-            join_all(by_line.values().map(|line| self.update_in_turn(link, line, &on_change))).await;
+        self.check_failures()?;
+        let mut wave = 1;
+        while self.run_wave(link, wave, &on_change).await {
+            wave += 1;
         }
+        self.update_latecomers(link, wave, &on_change).await;
         self.verdict()
+    }
+
+    /// Returns whether there is such a wave.
+    async fn run_wave(&self, link: &Caller, wave: usize, on_change: &impl Fn(&Target)) -> bool {
+        let mut by_line = HashMap::<_, Vec<_>>::new();
+        for (index, target) in self.targets.borrow().iter().enumerate().filter(|(_, it)| it.wave == Some(wave)) {
+            by_line.entry(target.line.clone()).or_default().push(index);
+        }
+        join_all(by_line.values().map(|line| self.update_in_turn(link, line, on_change))).await;
+        !by_line.is_empty()
+    }
+
+    /// Looks once more for each device that was missing. One that is back gets a wave of its own.
+    async fn update_latecomers(&self, link: &Caller, mut wave: usize, on_change: &impl Fn(&Target)) {
+        let count = self.targets.borrow().len();
+        for index in (0..count).take_while(|_| !self.is_stopping.get()) {
+            let mut target = self.targets.borrow()[index].clone();
+            if target.stage != Stage::Missing {
+                continue;
+            }
+            let device = Device { link, path: &target.path, image: &self.image, patience: self.options.patience };
+            (target.version, target.stage) = device.examine_when_mounted(target.expected_until).await;
+            match target.stage {
+                Stage::Waiting => target.wave = Some(wave),
+                Stage::Failed(_) => self.stop(),
+                _ => {}
+            }
+            self.targets.borrow_mut()[index] = target;
+            if self.run_wave(link, wave, on_change).await {
+                wave += 1;
+            }
+        }
     }
 
     async fn update_in_turn(&self, link: &Caller, indices: &[usize], on_change: &impl Fn(&Target)) {
@@ -217,7 +278,14 @@ impl Rollout {
 
 #[test]
 fn one_device_goes_first_and_each_wave_spreads_over_the_lines() {
-    let target = |stage| Target { path: String::new(), line: String::new(), version: None, wave: None, stage };
+    let target = |stage| Target {
+        path: String::new(),
+        line: String::new(),
+        version: None,
+        wave: None,
+        expected_until: None,
+        stage,
+    };
     let mut by_line = [vec![target(Stage::Waiting); 4], vec![target(Stage::UpToDate), target(Stage::Waiting)]];
     assign_waves(&mut by_line, 2);
     let waves = by_line.map(|line| Vec::from_iter(line.iter().map(|target| target.wave.unwrap_or(0))));
