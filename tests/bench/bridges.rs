@@ -17,6 +17,7 @@ use crate::subject::free_port;
 const SIGNALS: usize = 200_000;
 /// So many are sent at once, and at most ten times as many are on their way.
 const BURST: usize = 500;
+const RECORDS: usize = 100_000;
 const TOPIC: &str = "shvhub/gw0/plant/value";
 const SUBJECT: &str = "shv.gw0.signal.plant.value";
 const ON_NATS: &str = r#"{"result":21.5,"cpon":"21.5","path":"plant/value","signal":"chng","source":"get"}"#;
@@ -49,7 +50,8 @@ impl Server {
             }
             Protocol::Nats => {
                 let greeting = b"CONNECT {\"verbose\":false}\r\nSUB shv.*.signal.> 1\r\nPING\r\n".to_vec();
-                (format!("listen: '127.0.0.1:{port}'"), greeting, format!("MSG {SUBJECT} 1 81\r\n{ON_NATS}\r\n").len())
+                let config = format!("listen: '127.0.0.1:{port}'\njetstream {{ store_dir: data }}");
+                (config, greeting, format!("MSG {SUBJECT} 1 81\r\n{ON_NATS}\r\n").len())
             }
         };
         std::fs::write(folder.path().join("config"), config)?;
@@ -115,12 +117,12 @@ impl Server {
     }
 
     /// A gateway, with a device that is mounted in it.
-    fn gateway(&self, shvhub: &Path, number: usize) -> Result<(Peer, Broker)> {
+    fn gateway(&self, shvhub: &Path, number: usize, more_config: &str) -> Result<(Peer, Broker)> {
         let table = if self.protocol == Protocol::Mqtt { "mqtt" } else { "nats" };
         let config = format!(
             "name = 'gw{}'\nlisten = 'unix:broker.sock'\nuser.bench = {{ password = 'bench', role = 'all' }}\n\
              role.all = {{ mountPoints = '*', access.su = '**:*' }}\n\
-             {table} = {{ url = '{table}://127.0.0.1:{}', role = 'all', export = 'plant/*' }}",
+             {table} = {{ url = '{table}://127.0.0.1:{}', role = 'all', export = 'plant/*' }}\n{more_config}",
             number % 10,
             self.port
         );
@@ -133,7 +135,7 @@ impl Server {
     }
 
     async fn bridged_rate(&self, shvhub: &Path, count: usize) -> Result<f64> {
-        let mut gateways = (0..count).map(|number| self.gateway(shvhub, number)).collect::<Result<Vec<_>>>()?;
+        let mut gateways = (0..count).map(|number| self.gateway(shvhub, number, "")).collect::<Result<Vec<_>>>()?;
         let burst = gateways[0].0.frame(r#"<1:1,9:"value",10:"chng">i{1:21.5}"#)?.repeat(BURST);
         let rate = self.rate_of(async |number| Ok(gateways[number % count].0.endpoint.write_all(&burst)?)).await?;
         if count > 1 {
@@ -142,6 +144,34 @@ impl Server {
             println!("| NATS with {count} gateways; the server has {memory} | {rate:.0} | |");
         }
         Ok(rate)
+    }
+
+    /// Thousands of records a second, from when a tenth is in the stream until all are.
+    async fn stream_rate(&self, shvhub: &Path) -> Result<f64> {
+        let (mut device, _gateway) = self.gateway(shvhub, 0, "history.commitInterval = 1")?;
+        let burst = device.frame(r#"<1:1,9:"value",10:"chng">i{1:21.5}"#)?.repeat(BURST);
+        let client = async_nats::connect(format!("127.0.0.1:{}", self.port)).await?;
+        for _ in 0..RECORDS / BURST {
+            device.endpoint.write_all(&burst)?;
+        }
+        let (first_count, began) = stream_reaches(&client, RECORDS / 10).await?;
+        let (last_count, ended) = stream_reaches(&client, RECORDS).await?;
+        Ok((last_count - first_count) as f64 / (ended - began).as_secs_f64() / 1e3)
+    }
+}
+
+/// Waits until the stream has at least so many messages. Returns how many it has, and when.
+async fn stream_reaches(client: &async_nats::Client, count: usize) -> Result<(usize, Instant)> {
+    let deadline = Instant::now() + 4 * PATIENCE;
+    loop {
+        let reply = client.request("$JS.API.STREAM.INFO.SHV", "".into()).await?;
+        let info: serde_json::Value = serde_json::from_slice(&reply.payload)?;
+        let stored = info["state"]["messages"].as_u64().unwrap_or(0) as usize;
+        if stored >= count {
+            return Ok((stored, Instant::now()));
+        }
+        anyhow::ensure!(Instant::now() < deadline, "the stream has only {stored} records");
+        tokio::time::sleep(Duration::from_millis(20)).await;
     }
 }
 
@@ -160,6 +190,8 @@ pub(crate) fn run(shvhub: &Path, mosquitto: &Path, nats: &Path) -> Result<()> {
         for count in [10, 100] {
             Server::start(Protocol::Nats, nats)?.bridged_rate(shvhub, count).await?;
         }
+        let rate = Server::start(Protocol::Nats, nats)?.stream_rate(shvhub).await?;
+        println!("| The history into a stream, in records | {rate:.0} | |");
         Ok(())
     })
 }

@@ -97,6 +97,7 @@ pub(crate) struct Receiver {
     decoder: Decoder,
     /// What has arrived of the next one.
     payload: Held,
+    /// When that last grew.
     last_byte_at: Instant,
 }
 
@@ -108,7 +109,6 @@ impl Receiver {
             if input.is_empty() {
                 return Err(io::Error::new(ErrorKind::UnexpectedEof, "the broker closed the connection"));
             }
-            self.last_byte_at = Instant::now();
 
             let offered = input.len();
             let is_complete = self.decoder.decode(&mut input, &mut self.payload)?;
@@ -117,6 +117,7 @@ impl Receiver {
             if is_complete {
                 return Ok(self.payload.take());
             }
+            self.last_byte_at = Instant::now();
         }
     }
 

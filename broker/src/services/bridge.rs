@@ -48,6 +48,10 @@ pub(super) fn is_own_session(path: &str) -> bool {
 
 /// Writes each byte of a letter that `is_special` takes as `%XX`, and so too `%` and what cannot be printed.
 pub(super) fn push_escaped(out: &mut String, name: &str, is_special: impl Fn(char) -> bool) {
+    let is_plain = |byte: u8| byte.is_ascii_graphic() && byte != b'%' && !is_special(byte.into());
+    if name.bytes().all(is_plain) {
+        return out.push_str(name);
+    }
     for letter in name.chars() {
         // MQTT servers close the connection at a Unicode non-character.
         let is_non_character = (0xfdd0..=0xfdef).contains(&u32::from(letter)) || u32::from(letter) & 0xfffe == 0xfffe;

@@ -6,7 +6,7 @@ use serde_json::{Value as Json, json};
 use shvhub_chainpack::{Raw, Value};
 use shvhub_protocol::{Body, ErrorCode, Header, Message};
 
-use super::transcript::transcribe;
+use super::transcript::{push_string, transcribe};
 use crate::client::{self, Call};
 
 const FIELDS: [&str; 5] = ["id", "path", "method", "param", "cpon"];
@@ -68,13 +68,13 @@ pub(crate) fn result(value: Raw<'_>) -> Result<Vec<u8>, Failure> {
     transcribe(value).map_err(unreadable)
 }
 
-/// Adds a field to the text of an object that has others.
-fn add_field(object: &mut Vec<u8>, name: &str, value: Json) {
+/// Adds a field to the text of an object that has others. `write` appends the JSON of its value.
+fn add_field(object: &mut Vec<u8>, name: &str, write: impl FnOnce(&mut Vec<u8>)) {
     object.pop();
-    for part in [",\"", name, "\":"] {
-        object.extend_from_slice(part.as_bytes());
-    }
-    serde_json::to_writer(&mut *object, &value).ok();
+    object.extend_from_slice(b",\"");
+    object.extend_from_slice(name.as_bytes());
+    object.extend_from_slice(b"\":");
+    write(object);
     object.push(b'}');
 }
 
@@ -82,14 +82,13 @@ pub(crate) fn signal(header: &Header<'_>, value: Raw<'_>) -> Vec<u8> {
     let in_its_place =
         |Failure { message, .. }| json!({ "result": message, "cpon": Value::from(&*message).to_string() });
     let mut object = result(value).unwrap_or_else(|failure| in_its_place(failure).to_string().into());
-    object.reserve(header.path.len() + 64);
     let names = [
         ("path", header.path),
         ("signal", header.method.unwrap_or(b"chng")),
         ("source", header.source.unwrap_or(b"get")),
     ];
     for (name, text) in names {
-        add_field(&mut object, name, String::from_utf8_lossy(text).into());
+        add_field(&mut object, name, |object| push_string(object, text));
     }
     object
 }
@@ -103,6 +102,6 @@ pub(crate) fn describe(Message { header, body, .. }: &Message<'_>) -> Vec<u8> {
         _ => Ok(br#"{"delayed":true}"#.into()),
     };
     let mut object = outcome.unwrap_or_else(|failure| failure.to_json().to_string().into());
-    add_field(&mut object, "id", header.request_id.into());
+    add_field(&mut object, "id", |object| object.extend(json!(header.request_id).to_string().bytes()));
     object
 }

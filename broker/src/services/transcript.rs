@@ -5,6 +5,8 @@ use std::io::{self, Write};
 use shvhub_chainpack::{Container, Raw, Reader, Token, Value};
 
 const LARGEST_TEXT: usize = 32 << 20;
+/// Room for a small value and for the fields that a signal adds to it.
+const USUAL_TEXT: usize = 256;
 
 struct Text(Vec<u8>);
 
@@ -14,6 +16,10 @@ impl Write for Text {
             return Err(io::Error::other(format!("as text it is over {} MiB", LARGEST_TEXT >> 20)));
         }
         self.0.write(bytes)
+    }
+
+    fn write_all(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.write(bytes).map(drop)
     }
 
     fn flush(&mut self) -> io::Result<()> {
@@ -52,9 +58,25 @@ fn scalar(token: Token<'_>) -> Value {
     }
 }
 
+fn write_string(mut json: impl Write, text: &[u8]) -> io::Result<()> {
+    let needs_no_escape = |byte: &u8| matches!(byte, b' '..=b'~') && !matches!(byte, b'"' | b'\\');
+    if !text.iter().all(needs_no_escape) {
+        return Ok(serde_json::to_writer(json, &String::from_utf8_lossy(text))?);
+    }
+    json.write_all(b"\"")?;
+    json.write_all(text)?;
+    json.write_all(b"\"")
+}
+
+/// Appends `text` as a JSON string, with a replacement for whatever is not UTF-8.
+pub(super) fn push_string(json: &mut Vec<u8>, text: &[u8]) {
+    // Writing to a Vec cannot fail.
+    write_string(json, text).ok();
+}
+
 /// A JSON object of `result` and `cpon`. JSON has fewer types, so the exact value goes with it.
 pub(super) fn transcribe(value: Raw<'_>) -> io::Result<Vec<u8>> {
-    let (mut cpon, mut json) = (Text(Vec::new()), Text(Vec::with_capacity(128)));
+    let (mut cpon, mut json) = (Text(Vec::new()), Text(Vec::with_capacity(USUAL_TEXT)));
     json.write_all(br#"{"result":"#)?;
     let (mut reader, mut open) = (Reader::new(value.bytes()), Vec::<Open>::new());
     let (mut within_meta, mut follows_meta) = (0, false);
@@ -105,7 +127,7 @@ pub(super) fn transcribe(value: Raw<'_>) -> io::Result<Vec<u8>> {
         }
     }
     json.write_all(br#","cpon":"#)?;
-    serde_json::to_writer(&mut json, &String::from_utf8_lossy(&cpon.0))?;
+    write_string(&mut json, &cpon.0)?;
     json.write_all(b"}")?;
     Ok(json.0)
 }
@@ -132,6 +154,16 @@ mod tests {
             let value: Value = cpon.parse().unwrap();
             let found: Json = serde_json::from_slice(&of(&value).unwrap()).unwrap();
             assert_eq!(found, json!({ "result": value, "cpon": value.to_string() }));
+        }
+    }
+
+    #[test]
+    fn every_byte_in_a_string_is_written_as_serde_json_writes_it() {
+        for byte in 0..=u8::MAX {
+            let text = [b'a', byte];
+            let mut json = Vec::new();
+            push_string(&mut json, &text);
+            assert_eq!(json, serde_json::to_vec(&String::from_utf8_lossy(&text)).unwrap());
         }
     }
 

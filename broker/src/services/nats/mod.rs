@@ -3,7 +3,8 @@
 mod stream;
 
 use anyhow::{Context, Result};
-use async_nats::{Client, ConnectOptions, Event};
+use async_nats::{Client, ConnectOptions, Event, Subject};
+use bytes::{Bytes, BytesMut};
 use futures_util::StreamExt;
 use shvhub_protocol::ErrorCode;
 use tokio::sync::{mpsc, watch};
@@ -25,15 +26,38 @@ const QUEUE_LENGTH: usize = 512;
 const CALLS_AT_ONCE: usize = 64;
 /// The server closes the connection at a longer line.
 const LONGEST_SUBJECT: usize = 3000;
+const BLOCK_SIZE: usize = 16 * 1024;
 
 /// `shv.NAME.KIND`, followed by the names of `path`.
 fn subject(gateway: &str, kind: &str, path: &str) -> String {
-    let mut subject = String::with_capacity(gateway.len() + path.len() + 16) + "shv";
-    for name in [gateway, kind].into_iter().chain(pattern::segments(path)) {
-        subject.push('.');
-        push_escaped(&mut subject, name, |letter| matches!(letter, '.' | '*' | '>') || letter.is_whitespace());
-    }
+    let mut subject = String::from("shv");
+    extend_subject(&mut subject, [gateway, kind]);
+    extend_subject(&mut subject, pattern::segments(path));
     subject
+}
+
+fn extend_subject<'a>(subject: &mut String, names: impl IntoIterator<Item = &'a str>) {
+    for name in names {
+        subject.push('.');
+        push_escaped(subject, name, |letter| matches!(letter, '.' | '*' | '>') || letter.is_whitespace());
+    }
+}
+
+/// Messages that wait for the server share blocks of memory, which is cheaper than an allocation for each.
+#[derive(Default)]
+struct Blocks(BytesMut);
+
+impl Blocks {
+    fn copy(&mut self, bytes: &[u8]) -> Bytes {
+        if bytes.len() > BLOCK_SIZE {
+            return Bytes::copy_from_slice(bytes);
+        }
+        if bytes.len() > self.0.capacity() {
+            self.0 = BytesMut::with_capacity(BLOCK_SIZE);
+        }
+        self.0.extend_from_slice(bytes);
+        self.0.split().freeze()
+    }
 }
 
 /// The client while it is connected.
@@ -65,13 +89,19 @@ pub(super) async fn run(mut surroundings: Surroundings) {
 async fn pass_signals(mut inbox: Inbox, gateway: &str, connected: &Connected) {
     let mut changes = connected.subscribe();
     let (mut client, mut too_large) = (None::<Client>, 0_u64);
+    let mut blocks = Blocks::default();
+    let mut subject = subject(gateway, "signal", "");
+    let start_of_path = subject.len();
     while let Ok(payload) = inbox.next().await {
-        coop::consume_budget().await;
         if changes.has_changed().unwrap_or(false) {
             client = changes.borrow_and_update().clone();
         }
-        let (Some(client), Some(Arrival::Signal(signal))) = (&client, Arrival::read(&payload)) else { continue };
-        let subject = subject(gateway, "signal", signal.path);
+        let (Some(client), Some(Arrival::Signal(signal))) = (&client, Arrival::read(&payload)) else {
+            coop::consume_budget().await;
+            continue;
+        };
+        subject.truncate(start_of_path);
+        extend_subject(&mut subject, pattern::segments(signal.path));
         let fits = subject.len() <= LONGEST_SUBJECT && payload.len() <= client.max_payload();
         let text = fits.then(|| json::signal(&signal.header, signal.value));
         let Some(text) = text.filter(|text| text.len() <= client.max_payload()) else {
@@ -79,9 +109,11 @@ async fn pass_signals(mut inbox: Inbox, gateway: &str, connected: &Connected) {
             too_large.is_power_of_two().then(|| warn!(subject, dropped = too_large, "a signal is too large for NATS"));
             continue;
         };
+        let Ok(subject) = Subject::from_utf8(blocks.copy(subject.as_bytes())) else { continue };
+        // The connection's task gets its turn when the queue is full or no signal waits, and so writes many at once.
         tokio::select! {
             biased;
-            _ = client.publish(subject, text.into()) => {}
+            _ = coop::unconstrained(client.publish(subject, blocks.copy(&text))) => {}
             _ = changes.changed() => changes.mark_changed(),
         }
     }
