@@ -58,6 +58,8 @@ fn clocks() -> Clocks {
 
 struct History {
     path: PathBuf,
+    /// The paths of the `record` patterns.
+    recorded: RefCell<Paths>,
     book: RefCell<Book>,
     /// It is locked by the write that is under way, which can outlast whoever has waited for it.
     file: Arc<Mutex<File>>,
@@ -132,6 +134,7 @@ impl History {
         let new_name = hex::encode(rand::random::<[u8; 4]>());
         Ok(Self {
             path: path.into(),
+            recorded: RefCell::new(recorded_paths(&settings)),
             book: RefCell::new(Book::new(settings, stored, &new_name, boot.trim(), clocks())),
             file: Arc::new(Mutex::new(file)),
             copier: Copier::default(),
@@ -184,7 +187,7 @@ impl History {
         if is_broker {
             self.copier.on_mounted(mount_point);
         }
-        if recorded_paths(book.settings()).reaches(mount_point) {
+        if self.recorded.borrow().reaches(mount_point) {
             book.on_mounted(mount_point, clocks());
         }
     }
@@ -223,6 +226,7 @@ impl History {
                     link.call(".broker/currentClient", method, pattern.as_str()).await.ok();
                 }
             }
+            self.recorded.replace(recorded_paths(&settings));
             self.book.borrow_mut().configure(settings);
             self.mounted.borrow().iter().for_each(|mount_point| self.note_if_recorded(mount_point, false));
             self.changed.notify_one();
