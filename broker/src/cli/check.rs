@@ -75,6 +75,9 @@ fn sum_up(path: &Path, config: Config) -> Result<()> {
     let connect = list(config.connect.iter().map(|to| to.url.address.to_string()).collect());
     output::line(&format!("{} is valid", path.display()))?;
     output::line(&format!("  listen: {}", listen.as_deref().unwrap_or(DEFAULT_LISTEN)))?;
+    if let Some(http) = &config.http {
+        output::line(&format!("  http: {}", http.address))?;
+    }
     output::line(&format!("  connect: {connect}"))?;
     output::line(&format!("  users: {}", list(config.users.into_keys().collect())))?;
     output::line(&format!("  roles: {}", list(config.roles.into_keys().collect())))?;

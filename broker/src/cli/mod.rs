@@ -204,7 +204,8 @@ fn execute(line: CommandLine) -> Result<()> {
         }
         #[cfg(feature = "manual")]
         Command::Man { folder } => {
-            let written = clap_mangen::generate_to(<CommandLine as clap::CommandFactory>::command(), &folder);
+            let commands = <CommandLine as clap::CommandFactory>::command();
+            let written = std::fs::create_dir_all(&folder).and_then(|()| clap_mangen::generate_to(commands, &folder));
             anyhow::Context::with_context(written, || format!("cannot write to {}", folder.display()))
         }
         Command::Broker(command) => block_on(async {

@@ -69,6 +69,7 @@ pub(super) async fn status(broker: &mut Broker, output: Output) -> Result<()> {
     match rows(&status, "problems") {
         [] => Ok(()),
         [only] => bail!("{}", output::cell(Some(only))),
+        [first, _] => bail!("{}, and one more problem", output::cell(Some(first))),
         [first, more @ ..] => bail!("{}, and {} more problems", output::cell(Some(first)), more.len()),
     }
 }

@@ -186,7 +186,8 @@ impl<'a> Section<'a> {
     }
 
     pub(super) fn duration(&self, key: &str, least: Duration) -> Result<Option<Duration>> {
-        let expected = format!("seconds, or text such as \"30d\", from {least:?} to 100 years");
+        let shortest = humantime::format_duration(least);
+        let expected = format!("seconds, or text such as \"30d\", from {shortest} to 100 years");
         self.value(key, expected, |value| {
             let duration = match value {
                 DeValue::String(text) => parse_duration(text).ok(),
