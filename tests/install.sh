@@ -1,6 +1,9 @@
 #!/usr/bin/env bash
 # For the test commands: running stages, and installing what is missing or saying what to install.
 
+# Each crate is compiled only once here, which takes least processor time in few pieces and without debug information.
+export CARGO_INCREMENTAL=0 CARGO_PROFILE_DEV_DEBUG=false CARGO_PROFILE_DEV_CODEGEN_UNITS=$((($(nproc) + 1) / 2))
+
 as_root=()
 if [ "$(id -u)" != 0 ]; then
     as_root=(sudo)

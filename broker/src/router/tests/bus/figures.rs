@@ -195,6 +195,13 @@ fn a_crowded_bus_meets_the_targets() {
 
 #[test]
 fn bit_errors_lose_double_and_reorder_nothing() {
+    let (wrong, damaged) = with_bit_errors(STANDARD, 20_000);
+    assert!(wrong == 0 && damaged > 60, "{wrong} wrong, {damaged} damaged");
+}
+
+#[test]
+#[ignore = "takes minutes: tests/release bus"]
+fn bit_errors_spoil_none_of_100_000_messages() {
     let (wrong, damaged) = with_bit_errors(STANDARD, 100_000);
     assert!(wrong == 0 && damaged > 300, "{wrong} wrong, {damaged} damaged");
 }

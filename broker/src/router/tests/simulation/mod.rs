@@ -1,7 +1,7 @@
 //! The router, real device clients and callers, under seeded faults in virtual time.
 //!
 //! `SHVHUB_SEED=N cargo test -p shvhub simulation` replays one seed, and `SHVHUB_SEEDS=N` tries
-//! the first N instead of 300.
+//! the first N instead of 500.
 
 mod board;
 mod caller;
@@ -71,7 +71,7 @@ fn simulate(seed: u64) -> usize {
     let mut weather = Weather {
         random: StdRng::seed_from_u64(seed),
         stormy: true,
-        models_uarts: seed < 100 || seed.is_multiple_of(100),
+        models_uarts: seed < 30 || seed.is_multiple_of(100),
     };
     let mut world = World {
         bench: Bench { checks_invariants: false, ..Bench::with(CONFIG) },
