@@ -38,9 +38,9 @@ async def test_the_demo_is_published_announced_set_and_called(tmp_path):
             assert client.latest[f"{PUMP}/speed"] == "600", "the retained command was not replayed"
             client.publish(f"{PUMP}/speed/set", "1200")
             await client.sees(f"{PUMP}/speed", "1200")
-            client.publish(f"{PUMP}/.app/$call/name", "")
+            client.publish(f"{PUMP}/.app/$call/name", "null")
             await client.sees(f"{PUMP}/.app/$result/name", '"shvhub-demo-pump"')
-            client.publish("shvhub/gw/.broker/$call/reload", "")
+            client.publish("shvhub/gw/.broker/$call/reload", "null")
             await client.sees("shvhub/gw/.broker/$error", lambda text: json.loads(text)["error"]["code"] == 2)
 
             async def announced():

@@ -42,7 +42,9 @@ pub(super) struct Turns {
 impl Turns {
     pub(super) fn add(&mut self, line: Line, mount_point: &str, not_before: Instant) {
         if self.waiting.insert(mount_point.into()) {
-            self.lanes.entry(line).or_default().waiting.push_back((not_before, mount_point.into()));
+            let waiting = &mut self.lanes.entry(line).or_default().waiting;
+            let place = waiting.partition_point(|(other, _)| *other <= not_before);
+            waiting.insert(place, (not_before, mount_point.into()));
         }
     }
 
@@ -90,6 +92,14 @@ pub(super) async fn until(deadline: Option<Instant>) {
         Some(deadline) => tokio::time::sleep_until(deadline).await,
         None => std::future::pending().await,
     }
+}
+
+#[test]
+fn a_turn_that_is_far_off_holds_up_no_other() {
+    let (mut turns, now) = (Turns::default(), Instant::now());
+    turns.add(None, "late", now + PATIENCE);
+    turns.add(None, "soon", now);
+    assert_eq!(turns.begin(now), Some((None, "soon".into())));
 }
 
 #[test]

@@ -1,12 +1,14 @@
 //! Keeping the server's retained messages right, after a restart of either side and when a device is forgotten.
 
+use std::collections::HashMap;
+
 use bytes::Bytes;
-use rumqttc::QoS;
+use rumqttc::{AsyncClient, QoS};
 use shvhub_chainpack::Value;
 use tokio::sync::broadcast;
 
 use super::home_assistant::node_id;
-use super::topics::AVAILABILITY;
+use super::topics::{AVAILABILITY, Topics};
 use super::{Bridge, OFFLINE, ONLINE};
 use crate::pattern;
 
@@ -15,12 +17,42 @@ const MOST_CHORES: usize = 100_000;
 /// Something that the connection's loop must not wait for.
 pub(super) enum Chore {
     /// The server, or Home Assistant, may have lost everything.
-    PublishAll {
-        is_new_connection: bool,
-    },
+    PublishAll { is_new_connection: bool },
     /// The server says that the device at this mount point is online, or offline.
     Reconcile(String),
-    Clear(String),
+    /// The server may have topics of this mounted device that it has no longer.
+    Sweep(String),
+    /// The server has this topic, which goes unless the bridge has it too.
+    Clear { mount_point: String, topic: String },
+}
+
+/// The mount points whose retained messages have been asked of the server, each by its topic and by its node ID.
+#[derive(Default)]
+pub(super) struct Sweeps(HashMap<String, String>);
+
+impl Sweeps {
+    fn keys(topics: &Topics, mount_point: &str) -> [String; 2] {
+        [topics.of(mount_point), node_id(topics, mount_point)]
+    }
+
+    fn begin(&mut self, topics: &Topics, mount_point: &str) {
+        self.0.extend(Self::keys(topics, mount_point).map(|key| (key, mount_point.into())));
+    }
+
+    pub(super) fn end(&mut self, topics: &Topics, mount_point: &str) {
+        for key in Self::keys(topics, mount_point) {
+            self.0.remove(&key);
+        }
+    }
+
+    /// The mount point that a value's or an entity's topic belongs to.
+    pub(super) fn owner_of(&self, topic: &str) -> Option<String> {
+        let node = topic.rsplit('/').nth(2);
+        // The longest comes first, as a device may be mounted below one that was forgotten.
+        let mut keys = Vec::from_iter(node.into_iter().chain(pattern::prefixes(topic)));
+        keys.reverse();
+        keys.into_iter().find_map(|key| self.0.get(key).cloned())
+    }
 }
 
 impl Bridge {
@@ -42,7 +74,12 @@ impl Bridge {
             let chore = self.chores.borrow_mut().pop_front();
             match chore {
                 Some(Chore::PublishAll { .. }) => self.publish_all().await,
-                Some(Chore::Clear(topic)) => self.publish(topic, true, Bytes::new()).await,
+                Some(Chore::Sweep(mount_point)) => self.sweep(&mount_point).await,
+                Some(Chore::Clear { mount_point, topic }) => {
+                    if self.retained.borrow().get(&mount_point, &topic).is_none() {
+                        self.publish(topic, true, Bytes::new()).await;
+                    }
+                }
                 Some(Chore::Reconcile(mount_point)) => {
                     if known.is_none() {
                         known = self.link.call(".broker/fleet", "own", Value::Null).await.ok();
@@ -72,6 +109,7 @@ impl Bridge {
                     self.publish(topic, true, payload).await;
                 }
             }
+            self.sweep(&mount_point).await;
         }
     }
 
@@ -86,22 +124,26 @@ impl Bridge {
         }
     }
 
-    pub(super) fn is_being_cleared(&self, topic: &str) -> bool {
-        let node = topic.rsplit('/').nth(2);
-        let is_its = |mount_point: &String| {
-            pattern::below(&self.topics.of(mount_point), topic).is_some()
-                || node == Some(&node_id(&self.topics, mount_point))
-        };
-        self.clearing.borrow().iter().any(is_its)
+    async fn sweep(&self, mount_point: &str) {
+        let Some(client) = self.client.borrow().clone() else { return };
+        let take_need = |device: &mut super::Device| std::mem::take(&mut device.needs_sweep);
+        if self.devices.borrow_mut().get_mut(mount_point).is_some_and(take_need) {
+            self.ask_for_retained(&client, mount_point, "#").await;
+        }
     }
 
-    /// Only the server knows what earlier runs have published, and it sends that to whoever subscribes.
     async fn clear(&self, mount_point: &str) {
         self.retained.borrow_mut().remove_device(mount_point);
         let is_above_a_device = self.devices.borrow().keys().any(|other| pattern::are_related(mount_point, other));
         let Some(client) = self.client.borrow().clone() else { return };
-        self.clearing.borrow_mut().insert(mount_point.into());
-        let values = self.topics.below(mount_point, if is_above_a_device { AVAILABILITY } else { "#" });
+        self.ask_for_retained(&client, mount_point, if is_above_a_device { AVAILABILITY } else { "#" }).await;
+    }
+
+    /// Only the server knows what earlier runs have published, and it sends that to whoever subscribes.
+    /// This asks for the device's entities, and for what the filter `below` matches under its topic.
+    async fn ask_for_retained(&self, client: &AsyncClient, mount_point: &str, below: &str) {
+        self.sweeps.borrow_mut().begin(&self.topics, mount_point);
+        let values = self.topics.below(mount_point, below);
         let node = node_id(&self.topics, mount_point);
         let entities = self.topics.discovery_prefix.as_ref().map(|prefix| format!("{prefix}/+/{node}/+/config"));
         for filter in entities.into_iter().chain([values]) {

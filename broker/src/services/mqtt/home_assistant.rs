@@ -4,7 +4,7 @@ use serde_json::{Value as Json, json};
 use sha2::{Digest, Sha256};
 use shvhub_chainpack::Value;
 
-use super::survey::Property;
+use super::survey::{Identity, Property};
 use super::topics::{AVAILABILITY, Topics};
 use crate::pattern;
 use crate::types::{Type, to_double};
@@ -62,6 +62,7 @@ fn range(kind: &Type) -> Option<(Option<f64>, Option<f64>, f64)> {
 
 fn component_of(Property { kind, setter, value }: &Property) -> (&'static str, Json) {
     let (kind, setter) = (without_null(kind), setter.as_ref().map(without_null));
+    let value = value.as_ref().unwrap_or(&Value::Null);
     let (as_text, from_text) = ("{{ value_json }}", "{{ value | tojson }}");
     let unit = Some(kind.unit()).filter(|unit| !unit.is_empty());
     let is_number = matches!(value.plain(), Value::Int(_) | Value::UInt(_) | Value::Double(_) | Value::Decimal(_));
@@ -80,7 +81,9 @@ fn component_of(Property { kind, setter, value }: &Property) -> (&'static str, J
             let (least, most) = (least.unwrap_or(-FAR), most.unwrap_or(FAR));
             ("number", json!({ "min": least, "max": most, "step": step, "unit_of_measurement": unit }))
         }
-        _ if value.as_bool().is_some() => ("binary_sensor", json!({ "payload_on": "true", "payload_off": "false" })),
+        _ if *kind == Type::Bool || value.as_bool().is_some() => {
+            ("binary_sensor", json!({ "payload_on": "true", "payload_off": "false" }))
+        }
         _ if range(kind).is_some() || (is_number && *kind == Type::Any) => {
             let class = unit.and_then(device_class);
             let state = if class == Some("energy") { "total" } else { "measurement" };
@@ -97,8 +100,7 @@ fn component_of(Property { kind, setter, value }: &Property) -> (&'static str, J
 pub(super) struct Announcer<'a> {
     pub(super) topics: &'a Topics,
     pub(super) mount_point: &'a str,
-    pub(super) model: Option<String>,
-    pub(super) version: Option<String>,
+    pub(super) identity: &'a Identity,
 }
 
 impl Announcer<'_> {
@@ -118,8 +120,9 @@ impl Announcer<'_> {
 
     fn complete(&self, component: &str, name: &str, mut config: Json) -> Option<(String, String)> {
         let (node, object) = (node_id(self.topics, self.mount_point), identifier(name));
+        let Identity { model, version } = self.identity;
         let mut device =
-            json!({ "identifiers": [node], "name": self.mount_point, "model": self.model, "sw_version": self.version });
+            json!({ "identifiers": [node], "name": self.mount_point, "model": model, "sw_version": version });
         device.as_object_mut()?.retain(|_, value| !value.is_null());
         config.as_object_mut()?.retain(|_, value| !value.is_null());
         config["device"] = device;

@@ -4,7 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 
+use super::topics::DEEPEST;
+
 const LARGEST_MESSAGE: usize = 64 * 1024;
+/// Servers close the connection at a topic that is too long or too deep for them.
+const LONGEST_TOPIC: usize = 4096;
+/// Those of a path, with `shvhub`, the gateway's name and one of our own.
+const MOST_LEVELS: usize = DEEPEST + 3;
 const BYTES_OF_A_DEVICE: usize = 8 << 20;
 const ALL_BYTES: usize = 64 << 20;
 const BYTES_OF_AN_ENTRY: usize = 200;
@@ -23,8 +29,11 @@ pub(super) struct Retained {
 }
 
 impl Retained {
-    /// Returns false if there is no room for it.
+    /// Returns false if it is too large, or there is no room for it.
     pub(super) fn insert(&mut self, mount_point: &str, topic: &str, payload: Bytes) -> bool {
+        if topic.len() > LONGEST_TOPIC || topic.split('/').count() > MOST_LEVELS {
+            return false;
+        }
         if !self.devices.contains_key(mount_point) {
             self.devices.insert(mount_point.into(), Device::default());
         }

@@ -1,29 +1,31 @@
 //! The bridge to NATS: signals on subjects, calls as requests, and the history into a stream.
 
+mod calls;
+mod position;
 mod stream;
 
 use anyhow::{Context, Result};
 use async_nats::{Client, ConnectOptions, Event, Subject};
 use bytes::{Bytes, BytesMut};
 use futures_util::StreamExt;
-use shvhub_protocol::ErrorCode;
 use tokio::sync::{mpsc, watch};
 use tokio::task::coop;
 use tokio::time::sleep;
 use tracing::warn;
 
+use self::calls::{CALLS_AT_ONCE, Calls};
+use self::stream::Feed;
 use super::bridge::{self, pause_after, push_escaped};
-use super::json::{self, Failure};
+use super::json;
 use super::link::{Arrival, Status};
 use super::supervisor::Surroundings;
-use crate::client::{self, Caller, Inbox};
+use crate::client::Inbox;
 use crate::config::{BridgeSettings, Config};
 use crate::pattern;
 use crate::server::tls_client_config;
 
 /// So many messages wait for the server. The rest wait in the router, which keeps each property's newest.
 const QUEUE_LENGTH: usize = 512;
-const CALLS_AT_ONCE: usize = 64;
 /// The server closes the connection at a longer line.
 const LONGEST_SUBJECT: usize = 3000;
 const BLOCK_SIZE: usize = 16 * 1024;
@@ -69,14 +71,22 @@ pub(super) async fn run(mut surroundings: Surroundings) {
         let status = Status::new(&gate, settings.bridge.urls[0].to_string());
         let stream = settings.stream.as_deref().filter(|_| surroundings.config().history.is_some());
         let (link, inbox) = surroundings.open(bridge::service("nats", &settings.bridge, &["*:*"])).await;
-        let (connected, export) = (Connected::new(None), &settings.bridge.export);
+        let connected = Connected::new(None);
+        let calls = Calls::new(&link);
+        let feed = stream.map(|stream| Feed::new(&link, &gate, &settings.bridge, stream, &surroundings.folder));
+        let feed_stream = async {
+            match &feed {
+                Some(feed) => feed.keep_running(&connected).await,
+                None => std::future::pending().await,
+            }
+        };
         let state = |config: &Config| {
             config.nats.clone().map(|it| (bridge::circumstances(&it.bridge, config), it, config.history.is_some()))
         };
         let has_link = tokio::select! {
-            () = pass_signals(inbox, name, &connected) => false,
-            () = keep_connected(&settings.bridge, &link, &connected, &status) => true,
-            () = stream::run(&link, &gate, &connected, name, export, stream.unwrap_or_default()), if stream.is_some() => true,
+            () = pass_signals(inbox, name, &connected, &calls) => false,
+            () = keep_connected(&settings.bridge, &calls, &connected, &status) => true,
+            () = feed_stream => true,
             () = bridge::outdated(&mut surroundings.config, state) => true,
         };
         if !has_link && !surroundings.pause().await {
@@ -86,7 +96,7 @@ pub(super) async fn run(mut surroundings: Surroundings) {
 }
 
 /// Returns when the link has ended. Signals are dropped while there is no connection.
-async fn pass_signals(mut inbox: Inbox, gateway: &str, connected: &Connected) {
+async fn pass_signals(mut inbox: Inbox, gateway: &str, connected: &Connected, calls: &Calls<'_>) {
     let mut changes = connected.subscribe();
     let (mut client, mut too_large) = (None::<Client>, 0_u64);
     let mut blocks = Blocks::default();
@@ -96,7 +106,13 @@ async fn pass_signals(mut inbox: Inbox, gateway: &str, connected: &Connected) {
         if changes.has_changed().unwrap_or(false) {
             client = changes.borrow_and_update().clone();
         }
-        let (Some(client), Some(Arrival::Signal(signal))) = (&client, Arrival::read(&payload)) else {
+        let arrival = Arrival::read(&payload);
+        let (Some(client), Some(Arrival::Signal(signal))) = (&client, &arrival) else {
+            match arrival {
+                Some(Arrival::Mounted(mount)) => calls.on_mounted(mount.mount_point),
+                Some(Arrival::Left { mount_point, .. }) => calls.on_left(mount_point),
+                _ => {}
+            }
             coop::consume_budget().await;
             continue;
         };
@@ -121,7 +137,7 @@ async fn pass_signals(mut inbox: Inbox, gateway: &str, connected: &Connected) {
 
 async fn connect(settings: &BridgeSettings, events: mpsc::Sender<Event>) -> Result<Client> {
     let mut options = ConnectOptions::new().name(format!("shvhub {}", settings.gateway)).no_echo();
-    options = options.client_capacity(QUEUE_LENGTH).subscription_capacity(4 * CALLS_AT_ONCE);
+    options = options.client_capacity(QUEUE_LENGTH).subscription_capacity(QUEUE_LENGTH);
     options = options.ping_interval(std::time::Duration::from_secs(10));
     options = options.reconnect_delay_callback(|attempt| pause_after(attempt / 3) / if attempt <= 3 { 10 } else { 1 });
     options = options.event_callback(move |event| {
@@ -145,13 +161,13 @@ async fn connect(settings: &BridgeSettings, events: mpsc::Sender<Event>) -> Resu
 }
 
 /// After the first connection, the library reconnects by itself, also to other servers of the cluster. Never returns.
-async fn keep_connected(settings: &BridgeSettings, link: &Caller, connected: &Connected, status: &Status) {
+async fn keep_connected(settings: &BridgeSettings, calls: &Calls<'_>, connected: &Connected, status: &Status) {
     status.report_connecting().await;
     for failures in 0.. {
         let session = async {
             let (sender, mut events) = mpsc::channel(16);
             let client = connect(settings, sender).await?;
-            let calls = client.subscribe(subject(&settings.gateway, "call", "")).await?;
+            let requests = client.subscribe(subject(&settings.gateway, "call", "")).await?;
             let follow = async {
                 while let Some(event) = events.recv().await {
                     let problem = match event {
@@ -168,7 +184,7 @@ async fn keep_connected(settings: &BridgeSettings, link: &Caller, connected: &Co
             };
             tokio::select! {
                 () = follow => {}
-                () = calls.for_each_concurrent(CALLS_AT_ONCE, |request| answer(link, &client, request)) => {}
+                () = requests.for_each_concurrent(CALLS_AT_ONCE, |request| calls.answer(&client, request)) => {}
             }
             anyhow::Ok(())
         };
@@ -176,26 +192,6 @@ async fn keep_connected(settings: &BridgeSettings, link: &Caller, connected: &Co
         connected.send_replace(None);
         status.report(Some(format!("there is no connection: {cause}"))).await;
         sleep(pause_after(failures)).await;
-    }
-}
-
-async fn call(link: &Caller, request: &[u8]) -> Result<Vec<u8>, Failure> {
-    let invalid = |problem| Failure::new(ErrorCode::INVALID_PARAM, problem);
-    let request: serde_json::Value =
-        serde_json::from_slice(request).map_err(|error| invalid(format!("not valid JSON: {error}")))?;
-    if request["path"].as_str().is_some_and(bridge::is_own_session) {
-        return Err(super::request::not_found().into());
-    }
-    let response = link.call_for_response(json::parse_call(request).map_err(invalid)?).await?;
-    json::result(client::result_of(&response)?)
-}
-
-async fn answer(link: &Caller, client: &Client, request: async_nats::Message) {
-    let too_large = || Failure::new(ErrorCode::METHOD_CALL_EXCEPTION, "the result is over the server's max_payload");
-    let outcome = call(link, &request.payload).await;
-    let outcome = outcome.and_then(|text| if text.len() <= client.max_payload() { Ok(text) } else { Err(too_large()) });
-    if let Some(reply) = request.reply {
-        client.publish(reply, outcome.unwrap_or_else(|failure| failure.to_json().to_string().into()).into()).await.ok();
     }
 }
 
