@@ -25,7 +25,7 @@ def board(gateway, name, login=None, **properties):
         def __init__(self, *args, **kwargs):
             self.values = {path: value for path, (_, value) in properties.items()}
             self.calls = []
-            self.is_dir_busy = False
+            self.failures = {}
             super().__init__(*args, **kwargs)
 
         def _ls(self, path):
@@ -43,8 +43,9 @@ def board(gateway, name, login=None, **properties):
 
         async def _method_call(self, request):
             path = str(request.path)
-            if request.method == "dir" and self.is_dir_busy:
-                raise BUSY
+            if request.method in self.failures:
+                self.calls.append(f"{path}:{request.method}")
+                raise self.failures[request.method]
             if request.method not in ["get", "set", "reset", "hang"]:
                 return await super()._method_call(request)
             self.calls.append(f"{path}:{request.method}")
@@ -58,6 +59,9 @@ def board(gateway, name, login=None, **properties):
 
         async def signal(self, path, value):
             await self.client.send(RpcMessage.signal(path, value=value))
+
+        async def signal_new_nodes(self):
+            await self.client.send(RpcMessage.signal("", "lsmod", "ls", {"new": True}))
 
     return connected(Board, gateway.unix_url, login or f"{DEV}&devid={name}")
 
@@ -120,6 +124,25 @@ async def test_a_property_that_has_no_value_yet_hides_nothing(tmp_path):
         assert [device.calls.count(f"{path}:get") for path in "az"] == [1, 1]
 
 
+async def test_a_survey_that_meets_errors_removes_nothing(tmp_path):
+    async with on_mqtt(tmp_path) as (gateway, client), board(gateway, "a", x=("?", 1)) as device:
+        await holds(lambda: announced(client))
+        await device.signal("unlisted", 2)
+        for method, path, failure in [("ls", "", RpcMethodCallExceptionError("no")), ("get", "x", BUSY)]:
+            device.failures, device.calls = {method: failure}, []
+            await device.signal_new_nodes()
+            # The second is from the survey's next turn.
+            await holds(lambda call=f"{path}:{method}": device.calls.count(call) == 2)
+            assert announced(client) and client.latest[f"{PLANT}/a/x"] == "1"
+
+        device.failures, device.values["x"] = {}, 3
+        await device.signal_new_nodes()
+        await client.sees(f"{PLANT}/a/x", "3")
+        client.publish(f"{PLANT}/a/x/set", "4")
+        await client.sees(f"{PLANT}/a/x", "4")
+        assert client.latest[f"{PLANT}/a/unlisted"] == "2"
+
+
 async def test_a_value_that_cannot_be_published_spoils_nothing_else(tmp_path):
     async with on_mqtt(tmp_path) as (gateway, client), board(gateway, "a", x=("s", "small")) as device:
         await client.sees(f"{PLANT}/a/x", '"small"')
@@ -149,7 +172,7 @@ async def test_commands_are_typed_and_a_device_that_hangs_holds_up_only_its_own(
 
         client.publish(f"{PLANT}/b/x/$call/reset", "", retain=True)
         await client.sees(f"{PLANT}/b/x/$error", lambda text: "send null" in text)
-        healthy.is_dir_busy = True
+        healthy.failures["dir"] = BUSY
         client.publish(f"{PLANT}/b/x/set", "9")
         await client.sees(f"{PLANT}/b/x/$error", lambda text: "warming up" in text)
         assert "x:reset" not in healthy.calls and healthy.values["x"] == "[1]"
@@ -213,6 +236,23 @@ async def test_records_that_the_stream_has_removed_are_not_sent_again(tmp_path):
                 await gateway.boot()
         assert sorted(record["result"] for record in client.records) == list(range(120))
         assert "records wait" not in gateway.log.read_text()
+
+
+async def test_a_stream_that_is_made_anew_gets_the_whole_log(tmp_path):
+    async with on_nats(tmp_path) as (gateway, client), board(gateway, "a") as device:
+        for value in range(5):
+            await device.signal("x", value)
+        await holds(lambda: len(client.records) == 5)
+        streams = client.jetstream()
+        before = (await streams.stream_info("SHV")).state.messages
+        await streams.delete_stream("SHV")
+        await streams.add_stream(name="SHV", subjects=["shv.*.history.>"])
+        await device.signal("x", 5)
+
+        async def has_all():
+            return (await streams.stream_info("SHV")).state.messages == before + 1
+
+        await until(has_all)
 
 
 async def has_message_of(client, path):

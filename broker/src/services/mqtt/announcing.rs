@@ -31,12 +31,14 @@ pub(super) struct OpenSurvey {
 }
 
 impl Bridge {
-    /// For a device that has mounted or has other nodes now. A survey that is under way counts no longer.
+    /// For a device that has mounted or has other nodes now. A turn that is under way is finished first.
     pub(super) fn plan_new_survey(&self, mount_point: &str) {
         let mut devices = self.devices.borrow_mut();
         let Some(device) = devices.get_mut(mount_point) else { return };
-        self.last_survey.set(self.last_survey.get() + 1);
-        device.survey_number = self.last_survey.get();
+        if device.signalled.is_some() {
+            device.has_changed_in_turn = true;
+            return;
+        }
         if device.open_survey.take().is_some() {
             self.turns.borrow_mut().remove(mount_point);
         }
@@ -62,17 +64,19 @@ impl Bridge {
         }
     }
 
-    /// Gives the survey with its number.
+    /// Gives the survey with the number of its turn.
     fn begin_turn(&self, mount_point: &str) -> Option<(u64, OpenSurvey)> {
         let mut devices = self.devices.borrow_mut();
         let device = devices.get_mut(mount_point)?;
+        self.last_turn.set(self.last_turn.get() + 1);
+        device.turn = self.last_turn.get();
         device.signalled = Some(BTreeSet::new());
         let survey = device.open_survey.take().unwrap_or_else(|| OpenSurvey {
             progress: Progress::new(mount_point),
             stale: Some(self.retained.borrow().topics_of(mount_point)),
             pause: FIRST_PAUSE,
         });
-        Some((device.survey_number, survey))
+        Some((device.turn, survey))
     }
 
     async fn take_turn(&self, line: &Line, mount_point: &str) {
@@ -84,7 +88,9 @@ impl Bridge {
             }
         };
         let survey = Survey { link: &self.link, export: &self.export, mount_point, is_on_line: line.is_some() };
-        survey.take_turn(&mut open.progress, report).await;
+        // A device that has left and come back has a turn of its own.
+        let is_wanted = || self.devices.borrow().get(mount_point).is_some_and(|device| device.turn == number);
+        survey.take_turn(&mut open.progress, is_wanted, report).await;
 
         for topic in self.end_turn(mount_point, number, open) {
             // It may have come back while the one before it waited for the server.
@@ -97,18 +103,24 @@ impl Bridge {
     /// Gives the topics that the device has no longer, as new firmware can lack nodes that the old had.
     fn end_turn(&self, mount_point: &str, number: u64, mut open: OpenSurvey) -> BTreeSet<String> {
         let mut devices = self.devices.borrow_mut();
-        let Some(device) = devices.get_mut(mount_point).filter(|device| device.survey_number == number) else {
+        let Some(device) = devices.get_mut(mount_point).filter(|device| device.turn == number) else {
             return BTreeSet::new();
         };
-        let signalled = device.signalled.take().unwrap_or_default();
+        device.signalled = None;
+        if std::mem::take(&mut device.has_changed_in_turn) {
+            drop(devices);
+            self.plan_new_survey(mount_point);
+            return BTreeSet::new();
+        }
 
         let mut gone = BTreeSet::new();
         if let Some(stale) = open.stale.take_if(|_| open.progress.knows_every_node()) {
             gone = stale;
             gone.remove(&self.topics.below(mount_point, AVAILABILITY));
-            for path in &signalled {
+            for path in &device.only_signalled {
                 gone.remove(&self.topics.of(path));
             }
+            device.types.retain(|path, _| !gone.contains(&self.topics.of(path)));
             gone.iter().for_each(|topic| self.retained.borrow_mut().remove(mount_point, topic));
             device.needs_sweep = true;
             self.add_chore(Chore::Sweep(mount_point.into()));
@@ -144,6 +156,7 @@ impl Bridge {
     async fn on_property(&self, mount_point: &str, path: &str, property: &Property) {
         let may_be_outdated = self.devices.borrow_mut().get_mut(mount_point).is_some_and(|device| {
             device.types.insert(path.into(), property.kind.clone());
+            device.only_signalled.remove(path);
             device.signalled.as_ref().is_some_and(|signalled| signalled.contains(path))
         });
         // That signal was published without its type, so the value is read once more.

@@ -36,6 +36,8 @@ use crate::types::Type;
 const ONLINE: &str = "online";
 const OFFLINE: &str = "offline";
 const LARGEST_VALUE: usize = 32 * 1024;
+/// A device can signal on ever new paths.
+const MOST_NOTED_PATHS: usize = 10_000;
 
 #[derive(Default)]
 struct Device {
@@ -44,8 +46,11 @@ struct Device {
     types: HashMap<String, Type>,
     /// While it is surveyed: the paths that have signalled, whose values are newer than those that are read.
     signalled: Option<BTreeSet<String>>,
-    /// That of the survey which counts.
-    survey_number: u64,
+    /// The paths that have signalled since it was mounted, but that no survey has found.
+    only_signalled: BTreeSet<String>,
+    /// The number of its survey's latest turn.
+    turn: u64,
+    has_changed_in_turn: bool,
     open_survey: Option<OpenSurvey>,
     /// Its nodes are known, but the server may still have those of an earlier run.
     needs_sweep: bool,
@@ -62,7 +67,7 @@ struct Bridge {
     devices: RefCell<HashMap<String, Device>>,
     turns: RefCell<Turns>,
     turn_added: Notify,
-    last_survey: Cell<u64>,
+    last_turn: Cell<u64>,
     commands: RefCell<Queue>,
     command_added: Notify,
     chores: RefCell<VecDeque<Chore>>,
@@ -86,7 +91,7 @@ pub(super) async fn run(mut surroundings: Surroundings) {
             devices: RefCell::default(),
             turns: RefCell::default(),
             turn_added: Notify::new(),
-            last_survey: Cell::new(0),
+            last_turn: Cell::new(0),
             commands: RefCell::default(),
             command_added: Notify::new(),
             chores: RefCell::default(),
@@ -186,10 +191,15 @@ impl Bridge {
     async fn on_value(&self, path: &str, value: &Value, is_signal: bool) {
         let Some(mount_point) = self.device_of(path) else { return };
         let payload = self.devices.borrow_mut().get_mut(mount_point).map(|device| {
-            if let Some(signalled) = device.signalled.as_mut().filter(|it| is_signal && it.len() < 10_000) {
+            if let Some(signalled) = device.signalled.as_mut().filter(|it| is_signal && it.len() < MOST_NOTED_PATHS) {
                 signalled.insert(path.into());
             }
-            device.types.get(path).unwrap_or(&Type::Any).named_json(value).to_string()
+            let kind = device.types.get(path);
+            if kind.is_none() && device.only_signalled.len() < MOST_NOTED_PATHS && !device.only_signalled.contains(path)
+            {
+                device.only_signalled.insert(path.into());
+            }
+            kind.unwrap_or(&Type::Any).named_json(value).to_string()
         });
         let (topic, payload) = (self.topics.of(path), Bytes::from(payload.unwrap_or_default()));
         if is_signal || self.retained.borrow().get(mount_point, &topic).as_ref() != Some(&payload) {

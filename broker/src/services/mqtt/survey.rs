@@ -1,7 +1,7 @@
 //! Finding a device's properties and commands, one call at a time.
 
 use shvhub_chainpack::Value;
-use shvhub_protocol::{Access, MethodInfo};
+use shvhub_protocol::{Access, ErrorCode, MethodInfo};
 
 use super::topics::DEEPEST;
 use crate::client::discovery::{is_usable_name, methods, named, names, type_of};
@@ -94,6 +94,14 @@ impl Survey<'_> {
         }
     }
 
+    /// For `ls` and `dir`. Any error but that there is no such node leaves open what the node has.
+    async fn ask_for_list(&self, path: &str, method: &str) -> Result<Value, Failure> {
+        match pace::ask(self.link, path, method, self.is_on_line).await {
+            Err(Failure::Refused { code: ErrorCode::METHOD_NOT_FOUND, .. }) => Ok(Value::Null),
+            outcome => outcome,
+        }
+    }
+
     async fn may_call(&self, path: &str, method: &Value) -> bool {
         let text = |key| method.field(key).and_then(Value::as_str).unwrap_or_default();
         let needed = Access::named().find(|(_, name)| *name == text("access")).map_or(1, |it| it.0.level());
@@ -110,8 +118,13 @@ impl Survey<'_> {
         Ok(Identity { model: text("name").await?, version: text("version").await? })
     }
 
-    /// Tries each step once, and goes on past those that fail.
-    pub(super) async fn take_turn(&self, progress: &mut Progress, report: impl AsyncFn(&Identity, Finding)) {
+    /// Tries each step once, and goes on past those that fail, for as long as the survey `is_wanted`.
+    pub(super) async fn take_turn(
+        &self,
+        progress: &mut Progress,
+        is_wanted: impl Fn() -> bool,
+        report: impl AsyncFn(&Identity, Finding),
+    ) {
         if progress.identity.is_none() {
             progress.identity = self.identify().await.ok();
         }
@@ -121,6 +134,7 @@ impl Survey<'_> {
         let mut postponed = Vec::new();
         let mut silences = 0;
         while silences < SILENCES_IN_A_TURN
+            && is_wanted()
             && let Some((step, path)) = progress.steps.pop()
         {
             let outcome = match step {
@@ -142,7 +156,7 @@ impl Survey<'_> {
         if pattern::segments(path).count() >= DEEPEST {
             return Ok(());
         }
-        let children = names(&self.ask(path, "ls").await?.unwrap_or_default());
+        let children = names(&self.ask_for_list(path, "ls").await?);
         let is_own = |name: &&String| is_usable_name(name) && !name.starts_with('.') && *name != "fwStable";
         let paths = children.iter().filter(is_own).map(|name| pattern::join(path, name));
         for path in paths.filter(|path| self.export.reaches(path)).take(progress.nodes_left) {
@@ -157,8 +171,7 @@ impl Survey<'_> {
         if !self.export.contains(path) {
             return Ok(());
         }
-        let listed = self.ask(path, "dir").await.map_err(|failure| (step, failure))?;
-        let methods = methods(&listed.unwrap_or_default());
+        let methods = methods(&self.ask_for_list(path, "dir").await.map_err(|failure| (step, failure))?);
         for method in methods.iter().filter(|method| is_button(method)).take(MOST_BUTTONS) {
             if let Some(name) = method.field("name").and_then(Value::as_str)
                 && !["ls", "dir", "get", "set"].contains(&name)
@@ -167,10 +180,10 @@ impl Survey<'_> {
                 report(Finding::Button(path.into(), name.into())).await;
             }
         }
-        self.read(path, &methods, report).await.map_err(|failure| (Step::Read, failure))
+        self.read(path, &methods, report).await
     }
 
-    async fn read(&self, path: &str, methods: &[Value], report: &impl AsyncFn(Finding)) -> Result<(), Failure> {
+    async fn read(&self, path: &str, methods: &[Value], report: &impl AsyncFn(Finding)) -> Result<(), (Step, Failure)> {
         let Some(getter) = named(methods, "get") else { return Ok(()) };
         if has_flag(getter, MethodInfo::LARGE_RESULT) || !self.may_call(path, getter).await {
             return Ok(());
@@ -181,11 +194,14 @@ impl Survey<'_> {
         {
             property.setter = Some(type_of(setter, "param"));
         }
-        let outcome = self.ask(path, "get").await.map(|value| property.value = value);
-        // Without a type, only the value tells which kind of entity this is.
-        if outcome.is_ok() || property.kind != Type::Any {
-            report(Finding::Property(path.into(), property)).await;
+        let mut outcome = Ok(());
+        match self.ask(path, "get").await {
+            Ok(value) => property.value = value,
+            // Without a type, only the value tells which kind of entity this is.
+            Err(failure) if property.kind == Type::Any => return Err((Step::Describe, failure)),
+            Err(failure) => outcome = Err((Step::Read, failure)),
         }
+        report(Finding::Property(path.into(), property)).await;
         outcome
     }
 }

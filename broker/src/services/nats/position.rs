@@ -19,7 +19,7 @@ pub(super) struct Position {
 
 impl Position {
     pub(super) fn at_start(log: &str, stream: &Info) -> Self {
-        let feed = format!("{log} {} {}", stream.config.name, stream.created.unix_timestamp());
+        let feed = format!("{log} {} {}", stream.config.name, stream.created.unix_timestamp_nanos());
         Self { feed, next_id: 0, sequence: 0 }
     }
 

@@ -8,7 +8,7 @@ use std::cell::RefCell;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use async_nats::jetstream::context::PublishErrorKind;
 use async_nats::jetstream::message::PublishMessage;
 use async_nats::jetstream::stream::{Config, Info, LastRawMessageErrorKind, Stream};
@@ -116,6 +116,16 @@ async fn find_end(stream: &Stream, subject: String) -> Result<Lane> {
     }
 }
 
+impl Target {
+    /// A stream that has been made anew, or has lost its end, needs records that the lanes count as stored.
+    async fn check_that_it_reaches(&self, sequence: u64) -> Result<()> {
+        let now = self.stream.get_info().await?;
+        let is_same = now.created == self.stream.cached_info().created;
+        ensure!(is_same && now.state.last_sequence >= sequence, "the stream has been replaced");
+        Ok(())
+    }
+}
+
 impl Lane {
     async fn store(&mut self, target: &Target, record: &Record) -> Result<()> {
         while record.id > self.last_id {
@@ -130,6 +140,7 @@ impl Lane {
                     if end.last_sequence != 0 || self.last_sequence == 0 {
                         return Err(error.into());
                     }
+                    target.check_that_it_reaches(self.last_sequence).await?;
                     self.last_sequence = 0;
                 }
                 Err(error) => return Err(error.into()),
@@ -140,6 +151,10 @@ impl Lane {
 }
 
 async fn store_page(target: &Target, lanes: &mut [Lane], page: &[Record]) -> Result<()> {
+    if page.is_empty() {
+        return Ok(());
+    }
+    target.check_that_it_reaches(lanes.iter().map(|lane| lane.last_sequence).max().unwrap_or(0)).await?;
     let store_own = async |(number, lane): (i64, &mut Lane)| {
         for record in page.iter().filter(|record| record.id % LANES == number) {
             lane.store(target, record).await?;
