@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# For the test commands: running stages, and installing what is missing or saying what to install.
+# For the test commands: running stages, building, and installing what is missing or saying what to install.
 
 # Each crate is compiled only once here, which takes least processor time in few pieces and without debug information.
 export CARGO_INCREMENTAL=0 CARGO_PROFILE_DEV_DEBUG=false CARGO_PROFILE_DEV_CODEGEN_UNITS=$((($(nproc) + 1) / 2))
@@ -26,6 +26,12 @@ run_stages() {
         "stage_$stage"
     done
     echo "Passed in $SECONDS s: $*"
+}
+
+build_programs() {
+    # With the tests, or their dependencies' features would have much of it built twice.
+    cargo build --locked --workspace --bins --tests
+    export SHVHUB_BIN=$PWD/target/debug/shvhub
 }
 
 apt_install() {

@@ -27,7 +27,7 @@ const CASES: [(&str, Case); 12] = [
     ("5,000 subscriptions for each of 200 brokers, and their holder leaves", subscriber_of_children_leaves),
     ("200 brokers come, with 100 subscriptions waiting for each", children_come),
     ("A call with 16 million items", dense_call),
-    ("A device leaves with 500,000 calls open", device_leaves),
+    ("A device leaves with half a million calls open", device_leaves),
     ("One signal to 19,000 subscribers", crowd),
     ("A token with 19,000 sessions is revoked", revocation),
     ("16 million items through `/rpc`, beside `/healthz`", large_value_over_http),
@@ -206,12 +206,13 @@ fn device_leaves(trial: &mut Trial<'_>, tenths: usize) -> Result<()> {
     trial.measure(|| {
         for batch in 0..50 * tenths {
             let caller = callers[batch % 10];
-            (0..1000).for_each(|id| pool.output.call(caller, 10 + 1000 * batch + id, "test/device", "echo", &()));
+            // The broker's own questions to the device count toward the limit too.
+            (0..999).for_each(|id| pool.output.call(caller, 10 + 1000 * batch + id, "test/device", "echo", &()));
             ping(&mut pool, caller)?;
             ping(&mut devices, device)?;
         }
         drop(devices);
-        pool.expect_errors(50_000 * tenths)
+        pool.expect_errors(999 * 50 * tenths)
     })
 }
 

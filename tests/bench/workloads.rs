@@ -217,7 +217,8 @@ fn flood(plan: &Plan<'_>) -> Result<Figures> {
 
 fn idle(plan: &Plan<'_>) -> Result<Figures> {
     plan.measure_broker(|pool, subject| {
-        Fleet::join(pool, "device", 1, 100)?.call(pool, 1, SMALL, REST / 5)?;
+        // For long enough to answer what the broker asks each new device.
+        Fleet::join(pool, "device", 1, 100)?.call(pool, 1, SMALL, REST)?;
         // Timers of the login may still be pending.
         sleep(4 * REST);
         let before = subject.wake_ups();
