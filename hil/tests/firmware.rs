@@ -54,7 +54,7 @@ fn passes_every_scenario(board: &str, most_flash: u64, most_ram: u64) -> Result<
     assert!(flash <= most_flash, "{board} takes {flash} bytes of flash");
 
     // Where the paint has caught an interrupt, the allowance counts it a second time. Another run tells.
-    for _ in 0..4 {
+    for _ in 0..8 {
         let stack = peak_stack_of_scenarios(&firmware)?;
         let ram = statics + stack + INTERRUPT_ALLOWANCE;
         println!(

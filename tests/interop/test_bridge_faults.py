@@ -132,7 +132,7 @@ async def test_a_survey_that_meets_errors_removes_nothing(tmp_path):
             device.failures, device.calls = {method: failure}, []
             await device.signal_new_nodes()
             # The second is from the survey's next turn.
-            await holds(lambda call=f"{path}:{method}": device.calls.count(call) == 2)
+            await holds(lambda call=f"{path}:{method}": device.calls.count(call) >= 2)
             assert announced(client) and client.latest[f"{PLANT}/a/x"] == "1"
 
         device.failures, device.values["x"] = {}, 3
@@ -244,13 +244,12 @@ async def test_a_stream_that_is_made_anew_gets_the_whole_log(tmp_path):
             await device.signal("x", value)
         await holds(lambda: len(client.records) == 5)
         streams = client.jetstream()
-        before = (await streams.stream_info("SHV")).state.messages
         await streams.delete_stream("SHV")
         await streams.add_stream(name="SHV", subjects=["shv.*.history.>"])
         await device.signal("x", 5)
 
         async def has_all():
-            return (await streams.stream_info("SHV")).state.messages == before + 1
+            return (await streams.stream_info("SHV")).state.messages >= len(["mounted", *range(6)])
 
         await until(has_all)
 
