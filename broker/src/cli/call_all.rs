@@ -3,7 +3,6 @@
 use anyhow::{Result, ensure};
 use futures_util::{StreamExt, stream};
 use shvhub_chainpack::Value;
-use shvhub_protocol::ErrorCode;
 
 use super::broker::Broker;
 use super::output::{self, Output};
@@ -16,12 +15,10 @@ const CALLED_AT_ONCE: usize = 8;
 
 /// Whether the call has failed only because the pattern has led to a node without that method.
 async fn lacks_method(link: &Caller, path: &str, method: &str, failure: &Failure) -> bool {
-    let is_not_found =
-        |failure: &Failure| matches!(failure, Failure::Refused { code: ErrorCode::METHOD_NOT_FOUND, .. });
-    is_not_found(failure)
+    failure.is_not_found()
         && match link.call(path, "dir", Value::Null).await {
             Ok(listing) => discovery::named(&discovery::methods(&listing), method).is_none(),
-            Err(failure) => is_not_found(&failure),
+            Err(failure) => failure.is_not_found(),
         }
 }
 

@@ -11,7 +11,7 @@ use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 
 use super::broker::Broker;
 use super::output::{self, Output};
-use crate::services::update::{Image, Options, Rollout, Stage, Target, read_key};
+use crate::services::update::{Image, Options, Rollout, Stage, Target, read_key_files};
 use crate::{config, text};
 
 /// Where the keys are looked for unless one is named.
@@ -75,8 +75,7 @@ impl Update {
     }
 
     pub(super) async fn run(self, broker: &mut Broker, output: Output) -> Result<()> {
-        let read = |path: &PathBuf| read_key(&text::read_bytes(path)?).with_context(|| path.display().to_string());
-        let keys = self.key_files()?.iter().map(read).collect::<Result<Vec<_>>>()?;
+        let keys = read_key_files(&self.key_files()?)?;
         let image = Image::check(text::read_bytes(&self.image)?, &keys);
         let image = image.with_context(|| self.image.display().to_string())?;
         let progress = Progress {

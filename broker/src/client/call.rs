@@ -62,6 +62,13 @@ pub(crate) enum Failure {
     Link(io::Error),
 }
 
+impl Failure {
+    /// Whether there is no such path or method, or no access to it.
+    pub(crate) fn is_not_found(&self) -> bool {
+        matches!(self, Self::Refused { code: ErrorCode::METHOD_NOT_FOUND, .. })
+    }
+}
+
 impl From<RemoteError<'_>> for Failure {
     fn from(error: RemoteError<'_>) -> Self {
         let message = error.message();

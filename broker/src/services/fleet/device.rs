@@ -62,6 +62,10 @@ impl Device {
         self.dropped_at_ms.push(now_ms);
     }
 
+    pub(super) fn drops(&self) -> i64 {
+        self.drops
+    }
+
     fn recent_drops(&self, now_ms: i64) -> usize {
         self.dropped_at_ms.iter().filter(|at| (now_ms - HOUR_MS..=now_ms).contains(at)).count()
     }

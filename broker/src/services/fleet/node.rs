@@ -31,12 +31,11 @@ const STATES: [(&str, Test); 4] = [
 ];
 
 fn sort(rows: &mut [(&str, &Device)], key: &str, now_ms: i64) -> Result<(), crate::client::Failure> {
-    let number = |device: &Device, key| device.describe("", now_ms).field(key).and_then(Value::as_int);
     match key {
         "mountPoint" => {}
         "online" => rows.sort_by_key(|(_, device)| (device.is_online, !device.is_flapping(now_ms))),
         "since" => rows.sort_by_key(|(_, device)| -device.since_ms),
-        "drops" => rows.sort_by_cached_key(|(_, device)| number(device, "drops")),
+        "drops" => rows.sort_by_key(|(_, device)| device.drops()),
         "label" => rows.sort_by_key(|(_, device)| (device.label.is_none(), &device.label)),
         "name" => rows.sort_by_key(|(_, device)| &device.name),
         "version" => rows.sort_by_key(|(_, device)| &device.version),

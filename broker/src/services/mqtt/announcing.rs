@@ -4,7 +4,6 @@ use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use shvhub_chainpack::Value;
@@ -93,10 +92,7 @@ impl Bridge {
         survey.take_turn(&mut open.progress, is_wanted, report).await;
 
         for topic in self.end_turn(mount_point, number, open) {
-            // It may have come back while the one before it waited for the server.
-            if self.retained.borrow().get(mount_point, &topic).is_none() {
-                self.publish(topic, true, Bytes::new()).await;
-            }
+            self.clear_unless_retained(mount_point, topic).await;
         }
     }
 

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 
-use bytes::Bytes;
 use rumqttc::{AsyncClient, QoS};
 use shvhub_chainpack::Value;
 use tokio::sync::broadcast;
@@ -47,11 +46,10 @@ impl Sweeps {
 
     /// The mount point that a value's or an entity's topic belongs to.
     pub(super) fn owner_of(&self, topic: &str) -> Option<String> {
-        let node = topic.rsplit('/').nth(2);
-        // The longest comes first, as a device may be mounted below one that was forgotten.
-        let mut keys = Vec::from_iter(node.into_iter().chain(pattern::prefixes(topic)));
-        keys.reverse();
-        keys.into_iter().find_map(|key| self.0.get(key).cloned())
+        // The longest counts, as a device may be mounted below one that was forgotten.
+        let of_value = pattern::prefixes(topic).filter_map(|prefix| self.0.get(prefix)).last();
+        let of_entity = || self.0.get(topic.rsplit('/').nth(2)?);
+        of_value.or_else(of_entity).cloned()
     }
 }
 
@@ -75,11 +73,7 @@ impl Bridge {
             match chore {
                 Some(Chore::PublishAll { .. }) => self.publish_all().await,
                 Some(Chore::Sweep(mount_point)) => self.sweep(&mount_point).await,
-                Some(Chore::Clear { mount_point, topic }) => {
-                    if self.retained.borrow().get(&mount_point, &topic).is_none() {
-                        self.publish(topic, true, Bytes::new()).await;
-                    }
-                }
+                Some(Chore::Clear { mount_point, topic }) => self.clear_unless_retained(&mount_point, topic).await,
                 Some(Chore::Reconcile(mount_point)) => {
                     if known.is_none() {
                         known = self.link.call(".broker/fleet", "own", Value::Null).await.ok();

@@ -143,6 +143,13 @@ impl Bridge {
         }
     }
 
+    /// Removes a topic from the server, unless the bridge has a message for it by now.
+    async fn clear_unless_retained(&self, mount_point: &str, topic: String) {
+        if self.retained.borrow().get(mount_point, &topic).is_none() {
+            self.publish(topic, true, Bytes::new()).await;
+        }
+    }
+
     fn device_of<'p>(&self, path: &'p str) -> Option<&'p str> {
         pattern::prefixes(path).find(|above| self.devices.borrow().contains_key(*above))
     }

@@ -38,14 +38,13 @@ impl Drop for OpenCall<'_> {
 
 /// Gives the call with its path.
 fn parse(payload: Bytes) -> Result<(String, Call), Failure> {
-    let invalid = |problem| Failure::new(ErrorCode::INVALID_PARAM, problem);
     let fields: serde_json::Value =
-        serde_json::from_slice(&payload).map_err(|error| invalid(format!("not valid JSON: {error}")))?;
+        serde_json::from_slice(&payload).map_err(|error| request::invalid(format!("not valid JSON: {error}")))?;
     let path = fields["path"].as_str().unwrap_or_default().trim_matches('/').to_owned();
     if bridge::is_own_session(&path) {
         return Err(request::not_found().into());
     }
-    Ok((path, json::parse_call(fields).map_err(invalid)?))
+    Ok((path, json::parse_call(fields).map_err(request::invalid)?))
 }
 
 impl<'a> Calls<'a> {

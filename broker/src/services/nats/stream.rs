@@ -248,11 +248,14 @@ impl<'a> Feed<'a> {
     async fn fetch(&self, node: &str, offset: i64, most_bytes: usize) -> Result<(Vec<Record>, i64)> {
         let span = self.link.call(node, "span", Value::Null).await?;
         let end_of_log = span.as_list().and_then(|ends| ends.get(1)?.as_int()).context("the log has no span")?;
+        if offset >= end_of_log {
+            return Ok((Vec::new(), offset));
+        }
         let result = self.link.call(node, "fetch", Value::from_iter([offset, 1 << 60])).await?;
         let records = result.as_list().unwrap_or_default();
         if records.is_empty() {
             // The rest of the log is hidden from the role, and need not be searched again.
-            return Ok((Vec::new(), offset.max(end_of_log)));
+            return Ok((Vec::new(), end_of_log));
         }
 
         let (mut page, mut next_id, mut end) = (Vec::new(), offset, None);

@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use shvhub_chainpack::Value;
-use shvhub_protocol::ErrorCode;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::image::Image;
@@ -35,10 +34,6 @@ pub(super) struct Running {
     pub(super) is_confirmed: bool,
 }
 
-fn is_not_found(failure: &Failure) -> bool {
-    matches!(failure, Failure::Refused { code: ErrorCode::METHOD_NOT_FOUND, .. })
-}
-
 impl Device<'_> {
     async fn call(&self, node: &str, method: &str, param: Value) -> Result<Value, Failure> {
         self.link.call(&pattern::join(self.path, node), method, param).await
@@ -46,7 +41,7 @@ impl Device<'_> {
 
     async fn text(&self, node: &str, method: &str) -> Result<Option<String>, Failure> {
         match self.call(node, method, Value::Null).await {
-            Err(failure) if is_not_found(&failure) => Ok(None),
+            Err(failure) if failure.is_not_found() => Ok(None),
             outcome => Ok(outcome?.as_str().map(Into::into)),
         }
     }

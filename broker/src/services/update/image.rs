@@ -1,5 +1,7 @@
 //! A firmware image in MCUboot's format whose signature has been checked.
 
+use std::path::PathBuf;
+
 use anyhow::{Context, Result, bail, ensure};
 use base64::Engine;
 use ring::signature::{ECDSA_P256_SHA256_ASN1, ED25519, UnparsedPublicKey};
@@ -14,8 +16,13 @@ pub(crate) enum Key {
     P256(Vec<u8>),
 }
 
+pub(crate) fn read_key_files(paths: &[PathBuf]) -> Result<Vec<Key>> {
+    let read = |path: &PathBuf| read_key(&text::read_bytes(path)?).with_context(|| path.display().to_string());
+    paths.iter().map(read).collect()
+}
+
 /// Reads a public key in PEM.
-pub(crate) fn read_key(file: &[u8]) -> Result<Key> {
+fn read_key(file: &[u8]) -> Result<Key> {
     const ADVICE: &str = "make the public key with `imgtool getpub -k KEY -e pem`";
     let pem = text::decode(file).with_context(|| format!("the key is not in PEM; {ADVICE}"))?;
     ensure!(!pem.contains("PRIVATE KEY"), "that is a private key, which belongs on no gateway; {ADVICE}");

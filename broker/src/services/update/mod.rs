@@ -7,5 +7,5 @@ mod image;
 pub(super) mod node;
 mod rollout;
 
-pub(crate) use self::image::{Image, read_key};
+pub(crate) use self::image::{Image, read_key_files};
 pub(crate) use self::rollout::{Options, Rollout, Stage, Target};

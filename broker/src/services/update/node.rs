@@ -4,13 +4,12 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
-use anyhow::Context;
 use shvhub_chainpack::Value;
 use shvhub_protocol::{Access, MethodInfo};
 use tokio::sync::{Notify, mpsc, watch};
 use tracing::info;
 
-use super::{Image, Options, Rollout, read_key};
+use super::{Image, Options, Rollout, read_key_files};
 use crate::auth::AUDIT;
 use crate::client::{Caller, Inbox};
 use crate::config::Config;
@@ -18,7 +17,6 @@ use crate::router::Service;
 use crate::services::link::Arrival;
 use crate::services::request::{Outcome, Queue, Request, failed, invalid, not_found};
 use crate::services::supervisor::Surroundings;
-use crate::text;
 
 const LARGEST_IMAGE: usize = 16 << 20;
 const OPTIONS: Options = Options { wave_size: 8, patience: Duration::from_mins(5) };
@@ -136,9 +134,7 @@ impl Node {
     async fn plan(&self, link: &Caller, pattern: &str, config: &Config) -> anyhow::Result<()> {
         self.rollout.take();
         anyhow::ensure!(!config.update_keys.is_empty(), "the configuration has no public key in `update.keyFiles`");
-        let read =
-            |path: &std::path::PathBuf| read_key(&text::read_bytes(path)?).with_context(|| path.display().to_string());
-        let keys = config.update_keys.iter().map(read).collect::<anyhow::Result<Vec<_>>>()?;
+        let keys = read_key_files(&config.update_keys)?;
         let image = Image::check(self.upload.take(), &keys)?;
         let rollout = Rollout::plan(link, image, pattern, OPTIONS).await?;
         self.rollout.replace(Some(Rc::new(rollout)));
