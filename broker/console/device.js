@@ -2,13 +2,11 @@
 
 import { alertBox, attempt, card, code, fill, form, h, input, nodeUrl, number, titleRow } from "./dom.js";
 import { age, alertBadges, listFleet, stateBadge } from "./fleet.js";
-import { methodRow, methodsOf, Property } from "./property.js";
+import { methodRow, Property } from "./property.js";
 import { join, literally } from "./rpc.js";
 
 /** @typedef {import("./rpc.js").Connection} Connection */
 
-/** The nodes are asked one after the other, which leaves a slow line to others. */
-const MOST_NODES = 400;
 const OF_FILES = ["stat", "size", "crc", "sha1", "read", "write", "truncate", "append"];
 
 class Contents {
@@ -23,30 +21,24 @@ class Contents {
     this.properties = [];
     fill(this.values);
     fill(this.commands);
-    const waiting = [root];
-    for (let count = 0; waiting.length > 0 && count < MOST_NODES && !until.aborted; count += 1) {
-      const path = waiting.shift() ?? root;
-      const listing = connection.call(path, "ls");
-      const { result } = await (path === root ? listing : listing.catch(() => ({ result: [] })));
-      const names = Array.isArray(result)
-        ? result.filter((it) => typeof it === "string" && /^[^./][^/]*$/.test(it))
-        : [];
-      waiting.unshift(...names.filter((name) => name !== "fwStable").map((name) => join(path, name)));
+    let hasMore = false;
+    for await (const { path, isCutShort } of connection.walk(root)) {
+      if (until.aborted) return;
+      hasMore = isCutShort;
       await this.#add(connection, path, path.slice(root.length + 1)).catch(() => {});
     }
     const isEmpty = this.properties.length === 0;
     fill(
       this.note,
-      waiting.length > 0
-        ? "It has more nodes, which the tree shows."
-        : isEmpty && "It has no values that you may read.",
+      hasMore ? "It has more nodes, which the tree shows." : isEmpty && "It has no values that you may read.",
     );
   }
 
   /** @type {(connection: Connection, path: string, name: string) => Promise<void>} */
   async #add(connection, path, name) {
-    const methods = await methodsOf(connection, path);
-    const property = await Property.of(connection, path, methods, `New ${name}`);
+    const node = await connection.describe(path);
+    const { methods } = node;
+    const property = await Property.of(connection, path, node, `New ${name}`);
     if (property) {
       this.properties.push(property);
       const link = h("a", { href: nodeUrl(path), className: "path" }, name || "value");
@@ -128,7 +120,7 @@ export function showDevice(connection, until) {
       for (const list of [contents.values, contents.commands]) list.classList.toggle("stale", !online);
       if (!online && contents.properties.length === 0) fill(contents.note, "They are shown when the device is back.");
     });
-  const [failure, isQuiet] = [alertBox(), (/** @type {Property} */ it) => it.getter.signals.length === 0];
+  const [failure, isQuiet] = [alertBox(), (/** @type {Property} */ it) => !it.signalsChanges];
   const explore = async () => {
     if (!isOnline || explored === connection.generation) return;
     await contents.explore(connection, path, until);

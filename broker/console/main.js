@@ -28,8 +28,8 @@ async function changeSession(method, body) {
     throw new Error("The broker cannot be reached.");
   });
   if (response.ok) return;
-  const { message } = (await response.json()).error;
-  throw new Error(message === "invalid credentials" ? "The user or the password is wrong." : message);
+  if (response.status === 401) throw new Error("The user or the password is wrong.");
+  throw new Error((await response.json()).error.message);
 }
 
 /** @param {string} message */

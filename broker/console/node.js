@@ -3,7 +3,7 @@
 import { alertBox, attempt, badge, card, code, fill, h, titleRow } from "./dom.js";
 import { historyCard } from "./history.js";
 import { Plot } from "./plot.js";
-import { meaningOf, methodRow, methodsOf, Property } from "./property.js";
+import { meaningOf, methodRow, Property } from "./property.js";
 import { join, literally } from "./rpc.js";
 import { Table } from "./table.js";
 
@@ -16,7 +16,9 @@ function valueCard(connection, property, until) {
   const plot = new Plot();
   const note = (/** @type {import("./rpc.js").Reply | undefined} */ reply) =>
     plot.add(typeof reply?.result === "number" ? reply.result : null);
-  const read = async () => note(await property.read());
+  const read = async () => {
+    if (property.getter.isSafeToPoll) note(await property.read());
+  };
   const hear = (/** @type {import("./rpc.js").Signal} */ signal) => {
     // The device may have left or come back.
     if (signal.signal === "lsmod" && property.path.startsWith(join(signal.path, ""))) read();
@@ -24,7 +26,7 @@ function valueCard(connection, property, until) {
     property.show(signal);
     note(signal);
   };
-  connection.every(property.getter.signals.length > 0 ? 10000 : 2000, until, read);
+  connection.every(property.signalsChanges ? 10000 : 2000, until, read);
   connection.every(1000, until, () => plot.draw());
   connection.subscribe(`${literally(property.path)}:get:*chng`, hear, until);
   connection.subscribe("**:ls:lsmod", () => {}, until);
@@ -66,7 +68,10 @@ function signalsCard(connection, path, until) {
     connection.every(250, stop, async () => {
       const rows = heard;
       for (const row of rows.filter(({ text }) => text === undefined)) {
-        if (!known.has(row.path)) known.set(row.path, await methodsOf(connection, row.path).catch(() => []));
+        if (!known.has(row.path)) {
+          const node = await connection.describe(row.path).catch(() => undefined);
+          known.set(row.path, node?.methods ?? []);
+        }
         const source = known.get(row.path)?.find(({ name }) => name === row.source && row.signal.endsWith("chng"));
         row.text = (await meaningOf(connection, source?.result ?? "", row.cpon)).text;
       }
@@ -81,9 +86,9 @@ function signalsCard(connection, path, until) {
 export function showNode(connection, path, until) {
   const [problem, cards, described] = [alertBox(), h("div", { className: "stack" }), new AbortController()];
   const describe = async () => {
-    const methods = await methodsOf(connection, path);
-    const property = await Property.of(connection, path, methods, "New value");
-    const rows = await Promise.all(methods.map((method) => methodRow(connection, path, method)));
+    const node = await connection.describe(path);
+    const property = await Property.of(connection, path, node, "New value");
+    const rows = await Promise.all(node.methods.map((method) => methodRow(connection, path, method)));
     described.abort();
     fill(
       cards,

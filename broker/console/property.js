@@ -6,39 +6,9 @@ import { alertBox, attempt, code, fill, form, h } from "./dom.js";
 /**
  * @typedef {import("./rpc.js").Connection} Connection
  * @typedef {import("./rpc.js").Reply} Reply
- * @typedef {{name: string, flags: number, param: string, result: string, signals: string[]}} Method
+ * @typedef {{name: string, param: string, result: string, isSafeToPoll: boolean, hasLargeResult: boolean}} Method
+ * @typedef {{methods: Method[], signalsChanges: boolean}} Description
  */
-
-const LARGE_RESULT = 8;
-const MOST_METHODS = 500;
-
-/**
- * Brokers differ on whether a description has numbers or names for keys.
- * @type {(entry: any) => Method}
- */
-function readMethod(entry) {
-  const [name, flags, param, result, , signals] = ["name", "flags", "param", "result", "access", "signals"].map(
-    (key, index) => entry?.[index + 1] ?? entry?.[key] ?? "",
-  );
-  const text = (/** @type {unknown} */ value) => (typeof value === "string" ? value : "");
-  return {
-    name: text(name),
-    flags: Number(flags),
-    param: text(param),
-    result: text(result),
-    signals: Object.keys(signals),
-  };
-}
-
-/**
- * All but `ls` and `dir`.
- * @type {(connection: Connection, path: string) => Promise<Method[]>}
- */
-export async function methodsOf(connection, path) {
-  const { result } = await connection.call(path, "dir");
-  const methods = (Array.isArray(result) ? result.slice(0, MOST_METHODS) : []).map(readMethod);
-  return methods.filter(({ name }) => name !== "dir" && name !== "ls");
-}
 
 /**
  * A value for people. One that is too large to ask about stays CPON.
@@ -80,13 +50,13 @@ export class Property {
   #isEdited = false;
 
   /**
-   * `undefined` if the methods are not those of a property that is quick to read.
-   * @type {(connection: Connection, path: string, methods: Method[], label: string) => Promise<Property | undefined>}
+   * `undefined` if the node is no property, or has a value that is too large to show.
+   * @type {(connection: Connection, path: string, node: Description, label: string) => Promise<Property | undefined>}
    */
-  static async of(connection, path, methods, label) {
+  static async of(connection, path, { methods, signalsChanges }, label) {
     const [getter, setter] = ["get", "set"].map((name) => methods.find((method) => method.name === name));
-    if (!getter || getter.flags & LARGE_RESULT) return undefined;
-    const property = new Property(connection, path, getter);
+    if (!getter || getter.hasLargeResult) return undefined;
+    const property = new Property(connection, path, getter, signalsChanges);
     if (setter) await property.#addEditor(setter, label);
     return property;
   }
@@ -95,11 +65,15 @@ export class Property {
    * @param {Connection} connection
    * @param {string} path
    * @param {Method} getter
+   * @param {boolean} signalsChanges
    */
-  constructor(connection, path, getter) {
+  constructor(connection, path, getter, signalsChanges) {
     this.#connection = connection;
     this.path = path;
     this.getter = getter;
+    this.signalsChanges = signalsChanges;
+    if (!getter.isSafeToPoll)
+      fill(this.value, h("button", { ariaLabel: `Read ${path}`, onclick: () => this.#ask() }, "Read"));
   }
 
   /** @type {(setter: Method, label: string) => Promise<void>} */
@@ -122,8 +96,16 @@ export class Property {
     fill(this.editor, element, refusal);
   }
 
-  /** @returns {Promise<Reply | undefined>} */
+  /**
+   * A getter that may be slow or have an effect is called only when somebody asks for that.
+   * @returns {Promise<Reply | undefined>}
+   */
   async read() {
+    return this.getter.isSafeToPoll ? this.#ask() : undefined;
+  }
+
+  /** @returns {Promise<Reply | undefined>} */
+  async #ask() {
     /** @type {Reply | undefined} */
     let reply;
     await attempt(this.problem, async () => {

@@ -116,6 +116,29 @@ export class Connection {
     return (await this.#request({ type, ...question })).result;
   }
 
+  /**
+   * All methods of a node but `ls` and `dir`, as the broker reads them.
+   * @type {(path: string) => Promise<import("./property.js").Description>}
+   */
+  async describe(path) {
+    return (await this.#request({ methods: path })).result;
+  }
+
+  /**
+   * Goes through the nodes at and below a path, one call at a time, which leaves a slow line to others.
+   * A later walk ends this one.
+   * @param {string} start
+   * @returns {AsyncGenerator<{path: string, isCutShort: boolean}>}
+   */
+  async *walk(start) {
+    const number = ++this.#lastId;
+    for (;;) {
+      const { result } = await this.#request({ walk: start, number });
+      if (!result) return;
+      yield result;
+    }
+  }
+
   /** @type {(request: object) => Promise<Reply>} */
   #request(request) {
     return new Promise((resolve, reject) => {

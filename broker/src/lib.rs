@@ -14,6 +14,7 @@ mod cli;
 mod client;
 mod config;
 mod der;
+mod files;
 #[cfg(feature = "fuzzing")]
 mod fuzzing;
 mod pattern;

@@ -24,6 +24,11 @@ pub(crate) fn find_user(name: &str) -> Option<User> {
     Some(User { id: record[2].parse().ok()?, groups })
 }
 
+pub(crate) fn user_name(id: u32) -> Option<String> {
+    let is_it = |record: &Vec<String>| record.get(2).is_some_and(|own| *own == id.to_string());
+    records("/etc/passwd").into_iter().find(is_it)?.into_iter().next()
+}
+
 /// By its name or its number.
 pub(crate) fn find_group(name: &str) -> Option<u32> {
     let by_name = records("/etc/group").into_iter().find(|record| record[0] == name);

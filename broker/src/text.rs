@@ -20,7 +20,7 @@ pub(crate) fn read_file(path: &Path) -> Result<String> {
 }
 
 pub(crate) fn read_bytes(path: &Path) -> Result<Vec<u8>> {
-    std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))
+    std::fs::read(path).map_err(|error| anyhow!(crate::files::cannot_read(path, &error)))
 }
 
 /// Decodes UTF-8, or UTF-16 with a byte-order mark, and turns every kind of line end into `\n`.

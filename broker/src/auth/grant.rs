@@ -109,6 +109,15 @@ impl Grant {
         }
     }
 
+    /// The grant for work that goes on after its user has signed out, which revokes the session token.
+    pub(crate) fn outlasting_sign_out(&self) -> Self {
+        match self.basis {
+            // A certificate's grant rests on nothing but its user.
+            Basis::Session(_) => Self { basis: Basis::Certificate, ..self.clone() },
+            _ => self.clone(),
+        }
+    }
+
     /// Whether anybody could have got it, under any name.
     pub(crate) fn is_unproven(&self) -> bool {
         matches!(self.basis, Basis::Quarantined(_) | Basis::Allowed)

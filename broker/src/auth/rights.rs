@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use shvhub_protocol::Access;
 
-use crate::config::Role;
+use crate::config::{Config, Role};
 use crate::pattern::{Index, Ri, glob};
 
 /// The rules of a set of roles.
@@ -111,6 +111,12 @@ impl Rights {
 
     pub(super) fn of(rules: Arc<Rules>) -> Self {
         Self::new(vec![Part { source: Source::Roles(rules), scope: None }], Terms::default())
+    }
+
+    /// What a session with these roles gets.
+    pub(crate) fn of_roles(config: &Config, roles: &[String]) -> Self {
+        let rules = Rules::new(roles.to_vec(), roles.iter().filter_map(|name| config.roles.get(name)));
+        Self::of(Arc::new(rules))
     }
 
     pub(super) fn quarantined(message_size: usize) -> Self {

@@ -1,8 +1,8 @@
 //! The broker that a command talks to, and what to tell the operator when that fails.
 
-use std::fmt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
+use std::{fmt, io};
 
 use anyhow::{Context, Result, anyhow};
 use shvhub_chainpack::Value;
@@ -12,6 +12,7 @@ use tokio::time::Instant;
 use super::output;
 use crate::client::{Call, Caller, Client, Failure, Signal};
 use crate::config::doubts;
+use crate::files;
 use crate::store::ADMIN_SOCKET;
 use crate::url::{Address, ConnectUrl, Framing};
 
@@ -30,7 +31,7 @@ pub(super) struct CallFailed {
 impl CallFailed {
     /// `None` unless the answer was an error.
     pub(super) fn code(&self) -> Option<ErrorCode> {
-        if let Failure::Refused { code, .. } = self.failure { Some(code) } else { None }
+        self.failure.code()
     }
 
     pub(super) fn failure(&self) -> &Failure {
@@ -160,8 +161,13 @@ impl Broker {
     async fn connect(&self) -> Result<Client> {
         let address = &self.url.address;
         let connected = Client::connect(address, self.timeout).await;
-        let mut client =
-            connected.map_err(|error| anyhow!("cannot connect to {address}: {error:#}; {}", self.advice))?;
+        let mut client = connected.map_err(|error| match (address, error.downcast_ref::<io::Error>()) {
+            // A broker may well be running there, and a second one would not help.
+            (Address::Unix(path, _), Some(cause)) if cause.kind() == io::ErrorKind::PermissionDenied => {
+                anyhow!("cannot connect to {address}: {}; use sudo, or log in with --url", files::cause(path, cause))
+            }
+            _ => anyhow!("cannot connect to {address}: {error:#}; {}", self.advice),
+        })?;
         client.keep_signals(KEPT_SIGNALS);
         client.log_in(&self.url).await.map_err(|failure| match failure {
             Failure::Refused { code, message } => {

@@ -4,13 +4,14 @@ use std::io::Read;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
-use shvhub_chainpack::Value;
+use shvhub_chainpack::{Raw, Value};
+use shvhub_protocol::Access;
 
 use super::advice::quoted;
 use super::broker::Broker;
 use super::output::{self, Output};
 use super::target::split_target;
-use crate::client::discovery;
+use crate::client::{Method, Methods, walk};
 use crate::text;
 
 #[derive(Args)]
@@ -86,11 +87,32 @@ pub(super) struct Node {
 }
 
 pub(super) async fn children(broker: &mut Broker, path: &str) -> Result<Vec<String>> {
-    Ok(discovery::names(&broker.call(path, "ls", Value::Null).await?))
+    let listing = broker.call(path, "ls", Value::Null).await?.to_chainpack();
+    Ok(walk::names(Raw::new(&listing)?).map(String::from).collect())
 }
 
-pub(super) async fn methods(broker: &mut Broker, path: &str) -> Result<Vec<Value>> {
-    Ok(discovery::methods(&broker.call(path, "dir", Value::Null).await?))
+pub(super) async fn methods(broker: &mut Broker, path: &str) -> Result<Methods> {
+    let listing = broker.call(path, "dir", Value::Null).await?.to_chainpack();
+    Ok(Methods::read(Raw::new(&listing)?))
+}
+
+/// Its name, or the number of a level that has none.
+pub(super) fn name_of_level(access: Access) -> Value {
+    let named = Access::named().find(|&(level, _)| level == access);
+    named.map_or(Value::Int(access.level().into()), |(_, name)| name.into())
+}
+
+fn row_of(method: &Method) -> Value {
+    let mut signals = method.signals.clone();
+    signals.sort();
+    Value::map([
+        ("name", method.name.as_str().into()),
+        ("flags", Value::Int(method.flags().into())),
+        ("param", method.param.as_deref().into()),
+        ("result", method.result.as_deref().into()),
+        ("access", method.access.map(name_of_level).into()),
+        ("signals", (!signals.is_empty()).then(|| signals.join(",")).into()),
+    ])
 }
 
 impl Node {
@@ -115,6 +137,6 @@ impl Node {
             ("ACCESS", "access"),
             ("SIGNALS", "signals"),
         ];
-        output.table(methods(broker, self.path()).await?, &columns)
+        output.table(methods(broker, self.path()).await?.iter().map(row_of).collect(), &columns)
     }
 }

@@ -6,7 +6,6 @@ use shvhub_chainpack::Value;
 
 use super::broker::{Broker, tolerating};
 use super::browse::methods;
-use crate::client::discovery::{named, type_of};
 use crate::types::Given;
 
 #[derive(Args)]
@@ -22,15 +21,15 @@ impl Set {
     pub(super) async fn run(self, broker: &mut Broker) -> Result<()> {
         let path = self.path.strip_suffix(":set").unwrap_or(&self.path).trim_matches('/');
         let methods = methods(broker, path).await?;
-        let Some(setter) = named(&methods, "set") else {
-            match named(&methods, "get") {
+        let Some(setter) = methods.named("set") else {
+            match methods.named("get") {
                 Some(_) => bail!("{path} can only be read: it has no method `set`"),
                 None => bail!("{path} is no property; `shvhub tree {path}` shows what is below it"),
             }
         };
 
-        let kind = type_of(setter, "param");
-        let present = match kind.has_fields() {
+        let kind = setter.param_type();
+        let present = match kind.has_fields() && methods.safe_getter().is_some() {
             true => tolerating(broker.call(path, "get", Value::Null).await)?.ok(),
             false => None,
         };

@@ -21,7 +21,7 @@ pub(super) fn split_target(text: &str) -> Result<(&str, &str)> {
 
 async fn method_names(broker: &mut Broker, path: &str) -> Result<Vec<String>> {
     let methods = methods(broker, path).await?;
-    Ok(methods.iter().filter_map(|method| Some(method.field("name")?.as_str()?.to_owned())).collect())
+    Ok(methods.iter().map(|method| method.name.clone()).collect())
 }
 
 /// The existing path that is most like this one, as far as the caller may list nodes.

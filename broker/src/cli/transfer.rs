@@ -14,7 +14,6 @@ use super::broker::{Broker, CallFailed, LoginRefused};
 use super::browse::methods;
 use super::output;
 use crate::client::Failure;
-use crate::client::discovery::named;
 use crate::client::file::{self, Stat, range};
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
@@ -94,8 +93,8 @@ impl Put {
 
         let mut node = FileNode::open(broker, &self.path, &self.patience).await?;
         let offered = methods(node.broker, node.path).await?;
-        ensure!(named(&offered, "write").is_some(), "{} cannot be written", node.path);
-        let (size, resizable) = (node.stat.size(), named(&offered, "truncate").is_some());
+        ensure!(offered.named("write").is_some(), "{} cannot be written", node.path);
+        let (size, resizable) = (node.stat.size(), offered.named("truncate").is_some());
         ensure!(resizable || !content.is_empty(), "{} is empty, so nothing was sent", self.file.display());
         ensure!(
             resizable || content.len() <= size,
@@ -161,14 +160,14 @@ impl<'a> FileNode<'a> {
                 }
                 Err(error) => error,
             };
-            let may_pass = match error.downcast_ref::<CallFailed>().map(CallFailed::failure) {
+            let is_transient = match error.downcast_ref::<CallFailed>().map(CallFailed::failure) {
                 Some(Failure::Refused { code: ErrorCode::METHOD_NOT_FOUND, .. }) => {
                     left < self.retries || self.proven.contains(&method)
                 }
-                Some(failure) => file::may_pass(failure),
+                Some(failure) => failure.is_transient(),
                 None => !error.downcast_ref::<LoginRefused>().is_some_and(LoginRefused::is_final),
             };
-            if !may_pass || left == 0 {
+            if !is_transient || left == 0 {
                 return Err(error);
             }
             if left == self.retries {
@@ -180,8 +179,8 @@ impl<'a> FileNode<'a> {
     }
 
     async fn verify(&mut self, content: &[u8]) -> Result<()> {
-        for (span, is_right) in file::crc_checks(content) {
-            if !is_right(&self.call("crc", span).await.context("the transfer cannot be checked")?) {
+        for span in file::crc_spans(content) {
+            if !span.matches(&self.call("crc", span.param()).await.context("the transfer cannot be checked")?) {
                 bail!("the CRC of {} differs from that of the transfer; run the command again", self.path);
             }
         }

@@ -1,22 +1,16 @@
 //! `tree`.
 
-use std::collections::HashSet;
-
 use anyhow::Result;
 use clap::Args;
 use shvhub_chainpack::Value;
-use shvhub_protocol::MethodInfo;
 
 use super::broker::{Broker, CallFailed, tolerating};
 use super::browse::{Node, children, methods};
 use super::output::{self, Output};
-use crate::client::discovery::{named, type_of};
-use crate::pattern;
+use crate::client::walk::{Circular, Place, Walk};
 use crate::types::Type;
 
 const LONGEST_VALUE: usize = 100;
-/// A device that lists the same children on so many levels in a row pays no heed to the path.
-const MOST_REPEATS: u8 = 3;
 
 #[derive(Args)]
 pub(super) struct Tree {
@@ -30,24 +24,34 @@ pub(super) struct Tree {
     no_values: bool,
 }
 
-/// Where the walk is.
-struct Place<'a> {
-    path: &'a str,
-    name: &'a str,
-    depth: u8,
-    /// The names of this node and those beside it.
-    siblings: &'a [String],
-    /// How many levels in a row, up to this one, have had those names.
-    repeats: u8,
-    /// What goes before the node's own line, and before those below it. `None` if nothing is printed.
-    margins: Option<[String; 2]>,
-}
+/// The tag is the node's name as it was listed.
+type Named = Place<String>;
 
 #[derive(Default)]
 struct Findings {
-    children: Vec<String>,
     value: Option<(Value, Type)>,
     problem: Option<String>,
+}
+
+/// A node whose children are still being visited.
+struct OpenNode {
+    /// What goes before the lines of the nodes below it.
+    margin: String,
+    fields: Vec<(&'static str, Value)>,
+    children: Vec<Value>,
+}
+
+/// Closes the nodes from this depth on, each into its parent. Returns the top one if that is closed too.
+fn close_from(open: &mut Vec<OpenNode>, depth: usize) -> Option<Value> {
+    while open.len() > depth {
+        let OpenNode { fields, children, .. } = open.pop()?;
+        let node = Value::map(fields.into_iter().chain([("children", Value::List(children))]));
+        match open.last_mut() {
+            Some(parent) => parent.children.push(node),
+            None => return Some(node),
+        }
+    }
+    None
 }
 
 fn in_short(failed: &CallFailed) -> String {
@@ -65,77 +69,71 @@ impl Tree {
         // Further down a failure is shown in its place; here it is the command's.
         children(broker, path).await?;
         let name = if path.is_empty() { "/" } else { path };
-        let margins = (!output.json).then(Default::default);
-        let tree = self.visit(broker, Place { path, name, depth: 0, siblings: &[], repeats: 0, margins }).await?;
+        let mut walk = Walk::new(path, name.to_owned(), usize::MAX);
+        let mut open = Vec::<OpenNode>::new();
+        // One call at a time, since a small device has room for no more. A node is printed as it is found.
+        while let Some(place) = walk.next_place() {
+            close_from(&mut open, place.depth);
+            let [branch, below] = match open.last() {
+                None => ["", ""],
+                Some(_) if walk.has_sibling_after(&place) => ["├── ", "│   "],
+                Some(_) => ["└── ", "    "],
+            };
+            let margin = open.last().map(|parent| parent.margin.clone()).unwrap_or_default();
+            let findings = self.examine(broker, &mut walk, &place).await?;
+            if !output.json {
+                output::line(&format!("{margin}{branch}{}", line_of(&place.tag, &findings)))?;
+            }
+
+            let mut fields = vec![("name", place.tag.into()), ("path", place.path.into())];
+            fields.extend(findings.problem.map(|problem| ("error", problem.into())));
+            fields.extend(findings.value.map(|(value, _)| ("value", value)));
+            open.push(OpenNode { margin: margin + below, fields, children: Vec::new() });
+        }
+        let tree = close_from(&mut open, 0).unwrap_or_default();
         if output.json { output.value(&tree) } else { Ok(()) }
     }
 
-    async fn examine(&self, broker: &mut Broker, place: &Place<'_>) -> Result<Findings> {
-        let mut findings = Findings::default();
-        if place.depth > 0 && !can_be_in_a_path(place.name) {
-            return Ok(Findings { problem: Some("no path can have this name".into()), ..findings });
+    async fn examine(&self, broker: &mut Broker, walk: &mut Walk<String>, place: &Named) -> Result<Findings> {
+        let with_problem = |problem: String| Ok(Findings { value: None, problem: Some(problem) });
+        if place.depth > 0 && !can_be_in_a_path(&place.tag) {
+            return with_problem("no path can have this name".into());
         }
         // Below `.broker/client` is every device once more, and this very client.
         let is_list_of_clients = place.path.ends_with(".broker/client");
-        if place.depth < self.depth && (place.depth == 0 || !is_list_of_clients) {
-            match tolerating(children(broker, place.path).await)? {
-                Ok(names) => findings.children = names,
-                Err(failed) => return Ok(Findings { problem: Some(in_short(&failed)), ..findings }),
-            }
-        }
-        let mut seen = HashSet::new();
-        findings.children.retain(|name| seen.insert(name.clone()));
-        if findings.children == place.siblings && place.repeats >= MOST_REPEATS {
-            return Ok(Findings { problem: Some("it repeats the nodes above it".into()), ..Findings::default() });
-        }
-
-        if !self.no_values && !is_list_of_clients {
-            match tolerating(property_value(broker, place.path).await)? {
-                Ok(value) => findings.value = value,
-                Err(failed) => findings.problem = Some(in_short(&failed)),
-            }
-        }
-        Ok(findings)
-    }
-
-    /// One call at a time, since a small device has room for no more. A node is printed as it is found.
-    async fn visit(&self, broker: &mut Broker, place: Place<'_>) -> Result<Value> {
-        let Findings { children, value, problem } = self.examine(broker, &place).await?;
-        if let Some([margin, _]) = &place.margins {
-            let name = if place.name.is_empty() { "\"\"" } else { place.name };
-            let detail = match (&problem, &value) {
-                (Some(problem), _) => format!(" ({problem})"),
-                (None, Some((value, kind))) => format!(" = {}", shortened(&kind.show(value))),
-                (None, None) => String::new(),
+        if place.depth < self.depth.into() && (place.depth == 0 || !is_list_of_clients) {
+            let names = match tolerating(children(broker, &place.path).await)? {
+                Ok(names) => names,
+                Err(failed) => return with_problem(in_short(&failed)),
             };
-            output::line(&format!("{margin}{name}{detail}"))?;
+            if let Err(Circular) = walk.enter(place, names.iter().map(String::as_str), |name| Some(name.into())) {
+                return with_problem("it repeats the nodes above it".into());
+            }
         }
 
-        let repeats = if children == place.siblings { place.repeats + 1 } else { 1 };
-        let mut nodes = Vec::new();
-        for (index, name) in children.iter().enumerate() {
-            let branch = if index + 1 < children.len() { ["├── ", "│   "] } else { ["└── ", "    "] };
-            let margins = place.margins.as_ref().map(|[_, below]| branch.map(|part| format!("{below}{part}")));
-            let path = &pattern::join(place.path, name);
-            let child = Place { path, name, depth: place.depth + 1, siblings: &children, repeats, margins };
-            nodes.push(Box::pin(self.visit(broker, child)).await?);
+        if self.no_values || is_list_of_clients {
+            return Ok(Findings::default());
         }
-
-        let fields = [("name", place.name.into()), ("path", place.path.into()), ("children", Value::List(nodes))];
-        let details = [problem.map(|problem| ("error", problem.into())), value.map(|(value, _)| ("value", value))];
-        Ok(Value::map(fields.into_iter().chain(details.into_iter().flatten())))
+        match tolerating(property_value(broker, &place.path).await)? {
+            Ok(value) => Ok(Findings { value, problem: None }),
+            Err(failed) => with_problem(in_short(&failed)),
+        }
     }
 }
 
-/// Calls `get` only where `dir` says that this is quick and changes nothing.
+fn line_of(name: &str, findings: &Findings) -> String {
+    let name = if name.is_empty() { "\"\"" } else { name };
+    match (&findings.problem, &findings.value) {
+        (Some(problem), _) => format!("{name} ({problem})"),
+        (None, Some((value, kind))) => format!("{name} = {}", shortened(&kind.show(value))),
+        (None, None) => name.into(),
+    }
+}
+
 async fn property_value(broker: &mut Broker, path: &str) -> Result<Option<(Value, Type)>> {
     let methods = methods(broker, path).await?;
-    let Some(getter) = named(&methods, "get") else { return Ok(None) };
-    let flags = getter.field("flags").and_then(Value::as_int).unwrap_or(0) as u8;
-    if flags & (MethodInfo::GETTER | MethodInfo::LARGE_RESULT | MethodInfo::LONG_EXECUTION) != MethodInfo::GETTER {
-        return Ok(None);
-    }
-    Ok(Some((broker.call(path, "get", Value::Null).await?, type_of(getter, "result"))))
+    let Some(getter) = methods.safe_getter() else { return Ok(None) };
+    Ok(Some((broker.call(path, "get", Value::Null).await?, getter.result_type())))
 }
 
 fn shortened(text: &str) -> String {

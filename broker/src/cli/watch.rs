@@ -13,8 +13,7 @@ use super::broker::{Broker, LoginRefused, tolerating};
 use super::browse::methods;
 use super::output::{self, Output};
 use super::target::{exists, why_unmatched};
-use crate::client::Signal;
-use crate::client::discovery::{named, type_of};
+use crate::client::{Method, Signal};
 use crate::pattern::{self, Ri};
 use crate::server;
 use crate::types::Type;
@@ -42,7 +41,7 @@ impl Types {
         }
         if !self.0.contains_key(&key) {
             let methods = methods(broker, &signal.path).await.unwrap_or_default();
-            let kind = named(&methods, &signal.source).map(|method| type_of(method, "result"));
+            let kind = methods.named(&signal.source).map(Method::result_type);
             self.0.insert(key.clone(), kind.unwrap_or_default());
         }
         &self.0[&key]

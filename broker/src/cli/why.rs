@@ -6,10 +6,9 @@ use shvhub_chainpack::Value;
 use shvhub_protocol::Access;
 
 use super::broker::{Broker, tolerating};
-use super::browse::methods;
+use super::browse::{methods, name_of_level};
 use super::output::{self, Output};
 use super::target::split_target;
-use crate::client::discovery::named;
 
 #[derive(Args)]
 pub(super) struct Why {
@@ -38,14 +37,12 @@ impl Why {
         }
 
         let offered = tolerating(methods(broker, path).await)?.unwrap_or_default();
-        let rank = |name| Access::named().position(|(_, other)| other == name);
-        match named(&offered, method).map(|method| method.field("access").and_then(Value::as_str)) {
-            None => output::line("That method does not exist at the moment."),
-            Some(Some(needed)) if rank(needed) > rank(level) => {
-                output::line(&format!("That is not enough: the method needs {needed}."))
-            }
-            Some(Some(needed)) => output::line(&format!("That is enough: the method needs {needed}.")),
-            Some(None) => Ok(()),
-        }
+        let Some(found) = offered.named(method) else {
+            return output::line("That method does not exist at the moment.");
+        };
+        let Some(needed) = found.access else { return Ok(()) };
+        let granted = Access::named().find(|&(_, name)| name == level).map(|(granted, _)| granted);
+        let verdict = if found.allows(granted) { "enough" } else { "not enough" };
+        output::line(&format!("That is {verdict}: the method needs {}.", output::cell(Some(&name_of_level(needed)))))
     }
 }

@@ -13,12 +13,12 @@ use shvhub_chainpack::Value;
 use shvhub_protocol::{Body, ErrorCode, Header, Message, RESET_SESSION};
 use tokio::io::{AsyncWrite, WriteHalf};
 use tokio::sync::mpsc;
-use tokio::time::timeout;
+use tokio::time;
 
 use super::call::{Call, Failure, refusal_of_request};
 use super::framed::{Receiver, Sender};
+use super::memory_account::AccountedBytes;
 use super::session::result_of;
-use super::tab::Held;
 use crate::server::Stream;
 use crate::url::Framing;
 
@@ -54,11 +54,11 @@ impl Outgoing {
 }
 
 /// For each open call, where its response goes. `None` stands for a Delay.
-type OpenCalls = HashMap<i64, mpsc::Sender<Option<Held>>>;
+type OpenCalls = HashMap<i64, mpsc::Sender<Option<AccountedBytes>>>;
 
 struct Shared {
     outgoing: RefCell<Outgoing>,
-    patience: Duration,
+    timeout: Duration,
     last_request_id: Cell<i64>,
     open: RefCell<OpenCalls>,
 }
@@ -73,12 +73,12 @@ pub(crate) struct Inbox {
     caller: Caller,
 }
 
-pub(super) fn pair(receiver: Receiver, sender: Sender, patience: Duration, last_id: i64) -> (Caller, Inbox) {
+pub(super) fn pair(receiver: Receiver, sender: Sender, timeout: Duration, last_id: i64) -> (Caller, Inbox) {
     let ((stream, framing), inbox) = (sender.into_parts(), Waker::noop().clone());
     let outgoing =
         RefCell::new(Outgoing { stream, framing, frames: Vec::new(), written: 0, needs_flush: false, inbox });
     let caller =
-        Caller(Rc::new(Shared { outgoing, patience, last_request_id: Cell::new(last_id), open: RefCell::default() }));
+        Caller(Rc::new(Shared { outgoing, timeout, last_request_id: Cell::new(last_id), open: RefCell::default() }));
     (caller.clone(), Inbox { receiver, caller })
 }
 
@@ -92,23 +92,26 @@ impl Drop for OpenCall<'_> {
 }
 
 impl Caller {
-    /// Asks again with a UserId if the method insists on one.
     pub(crate) async fn call(&self, path: &str, method: &str, param: impl Into<Value>) -> Result<Value, Failure> {
-        let param = param.into();
-        match self.make(Call::new(path, method, &param)).await {
-            Err(Failure::Refused { code: ErrorCode::USER_ID_REQUIRED, .. }) => {
-                self.make(Call::new(path, method, &param).with_user_id()).await
-            }
-            outcome => outcome,
-        }
+        let response = self.call_with_user_id_if_required(Call::new(path, method, &param.into())).await?;
+        result_of(&response)?.decode().map_err(Failure::Unreadable)
     }
 
-    pub(crate) async fn make(&self, call: Call) -> Result<Value, Failure> {
-        result_of(&self.call_for_response(call).await?)?.decode().map_err(Failure::Unreadable)
+    /// Gives up after `total`, however many Delays come. Returns the payload of the response, which may be an error.
+    pub(crate) async fn call_within(&self, call: Call, total: Duration) -> Result<AccountedBytes, Failure> {
+        time::timeout(total, self.call_with_user_id_if_required(call)).await.unwrap_or(Err(Failure::NoAnswer(total)))
+    }
+
+    async fn call_with_user_id_if_required(&self, call: Call) -> Result<AccountedBytes, Failure> {
+        let response = self.call_for_response(&call).await?;
+        if result_of(&response).is_err_and(|failure| failure.code() == Some(ErrorCode::USER_ID_REQUIRED)) {
+            return self.call_for_response(&call.with_user_id()).await;
+        }
+        Ok(response)
     }
 
     /// Returns the payload of the response, which may be an error.
-    pub(crate) async fn call_for_response(&self, call: Call) -> Result<Held, Failure> {
+    async fn call_for_response(&self, call: &Call) -> Result<AccountedBytes, Failure> {
         let shared = &*self.0;
         let id = shared.last_request_id.get() + 1;
         shared.last_request_id.set(id);
@@ -116,26 +119,25 @@ impl Caller {
         shared.open.borrow_mut().insert(id, news);
         let _open = OpenCall(shared, id);
 
-        self.send(&call.into_payload(id));
+        self.send(&call.payload(id));
         loop {
-            match timeout(shared.patience, answers.recv()).await {
+            match time::timeout(shared.timeout, answers.recv()).await {
                 Ok(Some(Some(response))) => return Ok(response),
                 Ok(Some(None)) => {}
                 Ok(None) => return Err(io::Error::from(ErrorKind::ConnectionReset).into()),
-                Err(_) => return Err(Failure::NoAnswer(shared.patience)),
+                Err(_) => return Err(Failure::NoAnswer(shared.timeout)),
             }
         }
     }
 
-    /// For a response or a signal.
-    pub(crate) fn send(&self, payload: &[u8]) {
+    fn send(&self, payload: &[u8]) {
         let outgoing = &mut *self.0.outgoing.borrow_mut();
         outgoing.framing.append(&mut outgoing.frames, payload, &[]);
         outgoing.needs_flush = true;
         outgoing.inbox.wake_by_ref();
     }
 
-    fn on_answer(&self, request_id: i64, payload: Held) {
+    fn on_answer(&self, request_id: i64, payload: AccountedBytes) {
         let is_delay = Message::parse(&payload).is_ok_and(|message| matches!(message.body, Body::Delay(_)));
         let open = self.0.open.borrow();
         // The last place is kept for the response.
@@ -147,7 +149,7 @@ impl Caller {
 
 impl Inbox {
     /// The payload of the next request or signal. Nothing is lost if this is cancelled.
-    pub(crate) async fn next(&mut self) -> io::Result<Held> {
+    async fn next(&mut self) -> io::Result<AccountedBytes> {
         loop {
             let payload = tokio::select! {
                 biased;

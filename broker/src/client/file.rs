@@ -1,11 +1,7 @@
 //! What is the same in every transfer through a file node.
 
 use shvhub_chainpack::Value;
-use shvhub_protocol::ErrorCode;
 use shvhub_protocol::framing::serial::Crc32;
-
-use super::Failure;
-use crate::router::{CALL_TIMED_OUT, DEVICE_LEFT};
 
 /// For a device that does not say what it takes.
 const DEFAULT_CHUNK: usize = 1024;
@@ -56,22 +52,25 @@ pub(crate) fn piece(offset: usize, bytes: &[u8]) -> Value {
     Value::List(vec![Value::Int(offset as i64), Value::Blob(bytes.into())])
 }
 
-/// Each parameter of `crc` that it takes to check `content`, with a test of the result.
-pub(crate) fn crc_checks(content: &[u8]) -> impl Iterator<Item = (Value, impl Fn(&Value) -> bool)> {
-    (0..).step_by(CRC_SPAN).zip(content.chunks(CRC_SPAN)).map(|(offset, span)| {
-        let mut crc = Crc32::new();
-        crc.update(span);
-        // Some devices send it as a signed 32-bit number.
-        (range(offset, span.len()), move |theirs: &Value| theirs.as_int().map(|it| it as u32) == Some(crc.value()))
-    })
+/// The parts of `content` that are each checked with one call of `crc`.
+pub(crate) fn crc_spans(content: &[u8]) -> impl Iterator<Item = CrcSpan<'_>> {
+    (0..).step_by(CRC_SPAN).zip(content.chunks(CRC_SPAN)).map(|(offset, bytes)| CrcSpan { offset, bytes })
 }
 
-/// Whether the device was busy or away, so that the same request may work later.
-pub(crate) fn may_pass(failure: &Failure) -> bool {
-    match failure {
-        Failure::Refused { code, message } => {
-            *code == ErrorCode::TRY_AGAIN_LATER || [DEVICE_LEFT, CALL_TIMED_OUT].contains(&message.as_str())
-        }
-        _ => matches!(failure, Failure::NoAnswer(_)),
+pub(crate) struct CrcSpan<'a> {
+    offset: usize,
+    bytes: &'a [u8],
+}
+
+impl CrcSpan<'_> {
+    pub(crate) fn param(&self) -> Value {
+        range(self.offset, self.bytes.len())
+    }
+
+    pub(crate) fn matches(&self, result: &Value) -> bool {
+        let mut crc = Crc32::new();
+        crc.update(self.bytes);
+        // Some devices send it as a signed 32-bit number.
+        result.as_int().map(|theirs| theirs as u32) == Some(crc.value())
     }
 }

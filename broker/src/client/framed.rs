@@ -6,22 +6,27 @@ use std::time::Duration;
 use shvhub_chainpack::Error;
 use shvhub_protocol::framing::{Event, block, serial};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader, ReadHalf, WriteHalf};
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{self, Instant, timeout_at};
 
-use super::tab::{Held, Tab};
+use super::memory_account::{AccountedBytes, MemoryAccount};
 use crate::server::Stream;
 use crate::url::Framing;
 
 /// What a serial driver takes before it makes a program wait.
 const SYSTEM_BUFFER: usize = 4096;
 
-/// What is being received counts on `tab`, and may be up to `size_limit` long.
-pub(crate) fn split(stream: Box<dyn Stream>, framing: Framing, size_limit: usize, tab: &Tab) -> (Receiver, Sender) {
+/// What is being received counts on `account`, and may be up to `size_limit` long.
+pub(crate) fn split(
+    stream: Box<dyn Stream>,
+    framing: Framing,
+    size_limit: usize,
+    account: &MemoryAccount,
+) -> (Receiver, Sender) {
     let (reader, writer) = tokio::io::split(stream);
     let receiver = Receiver {
         stream: BufReader::new(reader),
         decoder: Decoder { framing, size_limit, prefix: Vec::new(), length: None, serial: serial::Decoder::new() },
-        payload: tab.hold(Vec::new()),
+        payload: account.hold(Vec::new()),
         last_byte_at: Instant::now(),
     };
     (receiver, Sender { stream: writer, framing, byte_time: Duration::ZERO })
@@ -38,7 +43,7 @@ struct Decoder {
 
 impl Decoder {
     /// Takes bytes off `input`. Returns whether the payload is complete.
-    fn decode(&mut self, input: &mut &[u8], payload: &mut Held) -> io::Result<bool> {
+    fn decode(&mut self, input: &mut &[u8], payload: &mut AccountedBytes) -> io::Result<bool> {
         if self.framing == Framing::Block {
             self.decode_block(input, payload)
         } else {
@@ -46,7 +51,7 @@ impl Decoder {
         }
     }
 
-    fn decode_block(&mut self, input: &mut &[u8], payload: &mut Held) -> io::Result<bool> {
+    fn decode_block(&mut self, input: &mut &[u8], payload: &mut AccountedBytes) -> io::Result<bool> {
         let length = loop {
             if let Some(length) = self.length {
                 break length;
@@ -71,7 +76,7 @@ impl Decoder {
         Ok(true)
     }
 
-    fn decode_serial(&mut self, input: &mut &[u8], payload: &mut Held) -> io::Result<bool> {
+    fn decode_serial(&mut self, input: &mut &[u8], payload: &mut AccountedBytes) -> io::Result<bool> {
         let push =
             if self.framing == Framing::Line { serial::Decoder::push } else { serial::Decoder::push_without_crc };
         self.check_size(payload.len() as u64)?;
@@ -96,14 +101,14 @@ pub(crate) struct Receiver {
     stream: BufReader<ReadHalf<Box<dyn Stream>>>,
     decoder: Decoder,
     /// What has arrived of the next one.
-    payload: Held,
+    payload: AccountedBytes,
     /// When that last grew.
     last_byte_at: Instant,
 }
 
 impl Receiver {
     /// Nothing is lost if this is cancelled.
-    pub(crate) async fn receive(&mut self) -> io::Result<Held> {
+    pub(crate) async fn receive(&mut self) -> io::Result<AccountedBytes> {
         loop {
             let mut input = self.stream.fill_buf().await?;
             if input.is_empty() {
@@ -122,8 +127,12 @@ impl Receiver {
     }
 
     /// Returns `None` at the deadline, unless a message is arriving then. That one may be the
-    /// answer, so it is waited for until it pauses for `patience`.
-    pub(super) async fn receive_by(&mut self, deadline: Instant, patience: Duration) -> io::Result<Option<Held>> {
+    /// answer, so it is waited for until it pauses for `timeout`.
+    pub(super) async fn receive_by(
+        &mut self,
+        deadline: Instant,
+        timeout: Duration,
+    ) -> io::Result<Option<AccountedBytes>> {
         if Instant::now() >= deadline {
             return Ok(None);
         }
@@ -132,7 +141,7 @@ impl Receiver {
             if let Ok(payload) = timeout_at(wait_until, self.receive()).await {
                 return payload.map(Some);
             }
-            wait_until = self.last_byte_at + patience;
+            wait_until = self.last_byte_at + timeout;
             if self.payload.is_empty() || wait_until <= Instant::now() {
                 return Ok(None);
             }
@@ -156,8 +165,8 @@ impl Sender {
         (self.stream, self.framing)
     }
 
-    /// Fails if nothing is taken for `patience`. Returns how long the line may still need to send it.
-    pub(crate) async fn send(&mut self, payload: Held, patience: Duration) -> io::Result<Duration> {
+    /// Fails if nothing is taken for `timeout`. Returns how long the line may still need to send it.
+    pub(crate) async fn send(&mut self, payload: AccountedBytes, timeout: Duration) -> io::Result<Duration> {
         let mut start = Vec::new();
         let rest: &[u8] = if self.framing == Framing::Block && payload.len() > SYSTEM_BUFFER {
             block::write_length(payload.len(), &mut start);
@@ -169,15 +178,15 @@ impl Sender {
 
         let line_time = self.byte_time * (start.len() + rest.len()).min(SYSTEM_BUFFER) as u32;
         for bytes in [&start, rest] {
-            self.write(bytes, patience + 2 * line_time).await?;
+            self.write(bytes, timeout + 2 * line_time).await?;
         }
-        timeout(patience, self.stream.flush()).await.map_err(|_| not_taken())??;
+        time::timeout(timeout, self.stream.flush()).await.map_err(|_| not_taken())??;
         Ok(line_time)
     }
 
-    async fn write(&mut self, mut bytes: &[u8], patience: Duration) -> io::Result<()> {
+    async fn write(&mut self, mut bytes: &[u8], timeout: Duration) -> io::Result<()> {
         while !bytes.is_empty() {
-            match timeout(patience, self.stream.write(bytes)).await.map_err(|_| not_taken())?? {
+            match time::timeout(timeout, self.stream.write(bytes)).await.map_err(|_| not_taken())?? {
                 0 => return Err(ErrorKind::WriteZero.into()),
                 count => bytes = &bytes[count..],
             }

@@ -3,16 +3,22 @@
 
 mod call;
 mod caller;
-pub(crate) mod discovery;
+mod decoding;
 pub(crate) mod file;
 mod framed;
+mod memory_account;
+mod method;
+mod search;
 mod session;
-mod tab;
 #[cfg(test)]
 mod tests;
+pub(crate) mod walk;
 
-pub(crate) use self::call::{Call, Failure, Signal, refusal_of_request};
-pub(crate) use self::caller::{Caller, Inbox};
+pub(crate) use self::call::{Answer, Call, Failure, Signal, Timeout, refusal_of_request};
+pub(crate) use self::caller::Caller;
+pub(crate) use self::decoding::decode;
 pub(crate) use self::framed::{Receiver, Sender, split};
+pub(crate) use self::memory_account::{AccountedBytes, MemoryAccount};
+pub(crate) use self::method::{Method, Methods};
+pub(crate) use self::search::{Listing, Matches, Search};
 pub(crate) use self::session::{Client, result_of};
-pub(crate) use self::tab::{Held, Tab};

@@ -8,12 +8,12 @@ use shvhub_chainpack::{Raw, Value};
 use shvhub_protocol::framing::serial;
 use shvhub_protocol::{Body, Header, Message, RESET_SESSION};
 use tokio::io::AsyncWriteExt;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{self, Instant, timeout_at};
 
 use super::call::{Call, Failure, Signal, refusal_of_request};
 use super::caller::{Caller, Inbox};
 use super::framed::{Receiver, Sender, split};
-use super::tab::{Held, Tab};
+use super::memory_account::{AccountedBytes, MemoryAccount};
 use crate::router::Origin;
 use crate::server::{self, Gate, Stream};
 use crate::url::{Address, ConnectUrl, Framing};
@@ -24,9 +24,9 @@ const LARGE_RESULT: usize = 32 * 1024;
 pub(crate) struct Client {
     receiver: Receiver,
     sender: Sender,
-    tab: Tab,
+    account: MemoryAccount,
     /// A call fails when nothing has been heard of it for so long.
-    patience: Duration,
+    timeout: Duration,
     last_request_id: i64,
     signals: VecDeque<Signal>,
     most_signals: usize,
@@ -58,21 +58,21 @@ impl Client {
         stream: Box<dyn Stream>,
         framing: Framing,
         size_limit: usize,
-        tab: Tab,
-        patience: Duration,
+        account: MemoryAccount,
+        timeout: Duration,
     ) -> Self {
-        let (receiver, sender) = split(stream, framing, size_limit, &tab);
-        Self { receiver, sender, tab, patience, last_request_id: 0, signals: VecDeque::new(), most_signals: 0 }
+        let (receiver, sender) = split(stream, framing, size_limit, &account);
+        Self { receiver, sender, account, timeout, last_request_id: 0, signals: VecDeque::new(), most_signals: 0 }
     }
 
     /// It has yet to log in.
-    pub(crate) async fn connect(address: &Address, patience: Duration) -> anyhow::Result<Self> {
-        let mut stream = timeout(patience, server::connect(address)).await??;
+    pub(crate) async fn connect(address: &Address, timeout: Duration) -> anyhow::Result<Self> {
+        let mut stream = time::timeout(timeout, server::connect(address)).await??;
         if address.framing() == Framing::Line {
             stream.write_all(serial::OPENING).await?;
         }
         stream.limit_messages(LARGEST_MESSAGE);
-        let mut client = Self::new(stream, address.framing(), LARGEST_MESSAGE, Tab::default(), patience);
+        let mut client = Self::new(stream, address.framing(), LARGEST_MESSAGE, MemoryAccount::default(), timeout);
         if let Address::Serial(_, line) = address {
             client.sender.set_speed(line.bytes_per_second());
         }
@@ -80,14 +80,14 @@ impl Client {
     }
 
     /// A client of this program's own router, which limits its messages. It has yet to log in.
-    pub(crate) async fn in_memory(gate: &Gate, origin: Origin, tab: Tab, patience: Duration) -> Self {
-        let (own_end, routers_end) = tab.link();
+    pub(crate) async fn in_memory(gate: &Gate, origin: Origin, account: MemoryAccount, timeout: Duration) -> Self {
+        let (own_end, routers_end) = account.link();
         gate.open(origin, routers_end).await;
-        Self::new(own_end, Framing::Block, usize::MAX, tab, patience)
+        Self::new(own_end, Framing::Block, usize::MAX, account, timeout)
     }
 
-    pub(crate) fn tab(&self) -> &Tab {
-        &self.tab
+    pub(crate) fn account(&self) -> &MemoryAccount {
+        &self.account
     }
 
     /// Keeps up to so many for [`next_signal`](Self::next_signal). Without this, signals are dropped.
@@ -102,14 +102,14 @@ impl Client {
 
     /// For many calls at once, from one thread.
     pub(crate) fn into_caller(self) -> (Caller, Inbox) {
-        super::caller::pair(self.receiver, self.sender, self.patience, self.last_request_id)
+        super::caller::pair(self.receiver, self.sender, self.timeout, self.last_request_id)
     }
 
     pub(crate) async fn log_in(&mut self, url: &ConnectUrl) -> Result<(), Failure> {
         let hello = self.call(Call::new("", "hello", &Value::Null)).await?;
         let nonce = hello.field("nonce").and_then(Value::as_str).unwrap_or_default();
         // Nothing is sent during a call, so the watchdog has to outlast the longest.
-        let idle_seconds = 2 * self.patience.as_secs().clamp(3600, i32::MAX as u64 / 2) as i64;
+        let idle_seconds = 2 * self.timeout.as_secs().clamp(3600, i32::MAX as u64 / 2) as i64;
         self.call(Call::new("", "login", &url.login_param(nonce, idle_seconds, true))).await?;
         Ok(())
     }
@@ -119,15 +119,15 @@ impl Client {
     }
 
     /// Returns the payload of the response, for a result that could be too large as a tree.
-    pub(crate) async fn call_for_response(&mut self, call: Call) -> Result<Held, Failure> {
+    pub(crate) async fn call_for_response(&mut self, call: Call) -> Result<AccountedBytes, Failure> {
         self.last_request_id += 1;
         // A broker that opens its port just now sends a reset, and still answers `hello`.
         let outlasts_reset = call.is_hello();
-        let request = self.tab.hold(call.into_payload(self.last_request_id));
-        let line_time = self.sender.send(request, self.patience).await?;
+        let request = self.account.hold(call.payload(self.last_request_id));
+        let line_time = self.sender.send(request, self.timeout).await?;
 
-        let mut deadline = Instant::now() + line_time + self.patience;
-        while let Some(payload) = self.receiver.receive_by(deadline, self.patience).await? {
+        let mut deadline = Instant::now() + line_time + self.timeout;
+        while let Some(payload) = self.receiver.receive_by(deadline, self.timeout).await? {
             if *payload == *RESET_SESSION && !outlasts_reset {
                 return Err(session_ended().into());
             }
@@ -140,11 +140,11 @@ impl Client {
             match message.body {
                 Body::Response(_) if is_about_the_call => return Ok(payload),
                 Body::Error(error) if is_about_the_call => return Err(error.into()),
-                Body::Delay(_) if is_about_the_call => deadline = Instant::now() + self.patience,
+                Body::Delay(_) if is_about_the_call => deadline = Instant::now() + self.timeout,
                 _ => self.on_unasked(&message).await?,
             }
         }
-        Err(Failure::NoAnswer(self.patience))
+        Err(Failure::NoAnswer(self.timeout))
     }
 
     /// Returns `None` at the deadline.
@@ -165,7 +165,7 @@ impl Client {
     async fn on_unasked(&mut self, message: &Message<'_>) -> io::Result<()> {
         match message.body {
             Body::Request(_) | Body::Abort(_) => {
-                self.sender.send(self.tab.hold(refusal_of_request(&message.header)), self.patience).await?;
+                self.sender.send(self.account.hold(refusal_of_request(&message.header)), self.timeout).await?;
             }
             Body::Signal(value) if self.signals.len() < self.most_signals => {
                 self.signals.push_back(Signal::new(&message.header, value));

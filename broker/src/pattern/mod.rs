@@ -35,6 +35,13 @@ pub(crate) fn below<'a>(base: &str, path: &'a str) -> Option<&'a str> {
     if rest.is_empty() || base.is_empty() { Some(rest) } else { rest.strip_prefix('/') }
 }
 
+/// The pattern that matches nothing but this path.
+pub(crate) fn literally(path: &str) -> String {
+    path.chars()
+        .map(|letter| if glob::WILDCARDS.contains(&letter) { format!("[{letter}]") } else { letter.into() })
+        .collect()
+}
+
 /// Whether one path is at or below the other.
 pub(crate) fn are_related(one: &str, other: &str) -> bool {
     below(one, other).is_some() || below(other, one).is_some()

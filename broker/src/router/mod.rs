@@ -23,6 +23,7 @@ mod fuzz;
 mod message;
 mod nodes;
 mod origin;
+mod service;
 mod session;
 mod tables;
 #[cfg(test)]
@@ -34,8 +35,11 @@ pub(crate) use self::action::{Action, PortRequest};
 #[cfg(feature = "fuzzing")]
 pub use self::fuzz::fuzz_router;
 pub(crate) use self::message::LinkId;
-pub(crate) use self::origin::{Listener, Origin, Service};
+pub(crate) use self::origin::{Listener, Origin};
+pub(crate) use self::service::{
+    LeaveReason, Mailbox, MissedSignals, Mount, NEWS_MARKER, News, Principal, ServiceLink, ServiceSession, SharedLine,
+};
 pub(crate) use self::tables::{PartKind, PortStatus};
-pub(crate) use self::traffic::responses::{CALL_TIMED_OUT, DEVICE_LEFT};
+pub(crate) use self::traffic::interruption::Interruption;
 pub(crate) use self::wiring::Router;
 pub(crate) use crate::auth::Now;

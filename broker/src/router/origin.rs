@@ -5,25 +5,10 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use super::service::ServiceLink;
 use crate::auth::{Admission, Entrance};
 use crate::config::Connect;
 use crate::url::{Framing, Window};
-
-/// A client within this program. It needs no login, is told of every mount, and is not listed among the clients.
-#[derive(Clone, Default)]
-pub(crate) struct Service {
-    /// Its user.
-    pub(crate) name: &'static str,
-    /// `None` gives it every right.
-    pub(crate) roles: Option<Vec<String>>,
-    /// The node of the broker's own that it answers for.
-    pub(crate) node: Option<&'static str>,
-    /// Anybody may call these there, as the service itself decides what each caller gets to see.
-    pub(crate) open_methods: &'static [&'static str],
-    pub(crate) subscriptions: Vec<String>,
-    /// When it is behind, its signals are dropped and counted, and never collapsed.
-    pub(crate) counts_losses: bool,
-}
 
 /// A listening socket, a service, one serial port, one device's place on a bus, or a `[[connect]]` entry.
 #[derive(Clone)]
@@ -43,7 +28,7 @@ pub(crate) struct Listener {
     pub(crate) group: Option<u32>,
     /// This broker is the one that logs in.
     pub(crate) connect: Option<Connect>,
-    pub(crate) service: Option<Box<Service>>,
+    pub(crate) service: Option<Box<ServiceLink>>,
     /// Shared by all that come from one entry of the configuration.
     pub(crate) retired: Arc<AtomicBool>,
 }
@@ -117,7 +102,7 @@ impl Origin {
     }
 
     #[inline]
-    pub(super) fn service(&self) -> Option<&Service> {
+    pub(super) fn service(&self) -> Option<&ServiceLink> {
         self.listener.service.as_deref()
     }
 

@@ -38,8 +38,8 @@ impl Gate {
     }
 
     /// For `.broker:status`. `None` says that the service works.
-    pub(crate) async fn report(&self, service: &Arc<Listener>, problem: Option<String>) {
-        self.0.send(Event::Report(PartKind::Service, service.clone(), problem)).await.ok();
+    pub(crate) async fn report(&self, kind: PartKind, service: &Arc<Listener>, problem: Option<String>) {
+        self.0.send(Event::Report(kind, service.clone(), problem)).await.ok();
     }
 }
 

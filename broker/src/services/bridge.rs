@@ -1,44 +1,96 @@
 //! What the bridges to MQTT and to NATS have in common.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::watch;
+use shvhub_protocol::Access;
 
+use super::mirror::Mirror;
+use crate::auth::Rights;
 use crate::config::{BridgeSettings, Config};
 use crate::pattern;
-use crate::router::Service;
+use crate::router::ServiceSession;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(10);
 
-/// `signals` are the `METHOD:SIGNAL` that it subscribes to at each exported path.
-pub(super) fn service(name: &'static str, settings: &BridgeSettings, signals: &[&str]) -> Service {
-    let of_path = |path: &String| Vec::from_iter(signals.iter().map(|signal| format!("{path}:{signal}")));
-    let subscriptions = settings.export.iter().flat_map(of_path).collect();
-    Service { name, roles: Some(settings.roles.clone()), subscriptions, ..Service::default() }
+/// Calls from outside share so many places and bytes, and one device may have so many places.
+const SHARED_PLACES: usize = 1024;
+const SHARED_BYTES: usize = 16 << 20;
+const PLACES_OF_A_DEVICE: usize = 128;
+/// Whatever others hold, each device has so many places for calls of up to this size.
+const RESERVED_PLACES: usize = 4;
+const SMALL_CALL: usize = 2048;
+
+pub(super) fn session(user: &'static str, settings: &BridgeSettings) -> ServiceSession {
+    ServiceSession { roles: Some(settings.roles.clone()), ..ServiceSession::new(user) }
 }
 
-/// The pause after so many failed tries. Jitter keeps many gateways from all coming back at the same moment.
+/// The pause after so many failed tries.
 pub(super) fn pause_after(failures: usize) -> Duration {
-    LONGEST_PAUSE.min(FIRST_PAUSE * (1 << failures.min(8))).mul_f64(rand::random_range(0.5..1.0))
+    LONGEST_PAUSE.min(FIRST_PAUSE * (1 << failures.min(8)))
 }
 
-/// Returns when a reload has brought something that the bridge has to start anew for, or the broker has stopped.
-pub(super) async fn outdated<T: PartialEq>(
-    config: &mut watch::Receiver<std::sync::Arc<Config>>,
-    pick: impl Fn(&Config) -> T,
-) {
-    let before = pick(&config.borrow());
-    config.wait_for(|config| pick(config) != before).await.ok();
+/// A bridge's rights, which a reload can change without touching the bridge's own table.
+#[derive(Clone)]
+pub(super) struct Role {
+    rules: Vec<Option<Vec<(Access, String)>>>,
+    pub(super) rights: Arc<Rights>,
 }
 
-/// What a reload can change for a bridge without touching its table: its rights, and its TLS files.
-pub(super) fn circumstances(settings: &BridgeSettings, config: &Config) -> impl PartialEq + use<> {
-    let rules = settings.roles.iter().map(|role| config.roles.get(role).map(|role| role.access.clone()));
-    let files = settings.tls().into_iter().flat_map(|tls| {
-        [tls.ca.as_ref(), tls.crl.as_ref(), tls.identity.as_ref().map(|(cert, _)| cert)].into_iter().flatten()
-    });
-    (Vec::from_iter(rules), Vec::from_iter(files.map(|path| std::fs::read(path).ok())))
+impl Role {
+    pub(super) fn of(settings: &BridgeSettings, config: &Config) -> Self {
+        let rules = settings.roles.iter().map(|role| config.roles.get(role).map(|role| role.access.clone()));
+        Self { rules: rules.collect(), rights: Arc::new(Rights::of_roles(config, &settings.roles)) }
+    }
+}
+
+impl PartialEq for Role {
+    fn eq(&self, other: &Self) -> bool {
+        self.rules == other.rules
+    }
+}
+
+/// A call's claim on [`Places`]. Give it back when the call has ended.
+pub(super) struct Place {
+    /// It is empty for a path at which the broker answers by itself.
+    pub(super) mount_point: Arc<str>,
+    size: usize,
+}
+
+/// The calls from outside that are open or waiting. However many devices hang, the others can be called.
+#[derive(Default)]
+pub(super) struct Places {
+    by_device: BTreeMap<Arc<str>, usize>,
+    count: usize,
+    bytes: usize,
+}
+
+impl Places {
+    /// `None` if there is no room for a call of this size to this path.
+    pub(super) fn take(&mut self, path: &str, size: usize, mirror: &Mirror) -> Option<Place> {
+        let device = mirror.device_of(path).filter(|device| device.is_online());
+        let mount_point = device.map(|device| device.mount().mount_point.clone()).unwrap_or_default();
+        let own = self.by_device.get(&mount_point).copied().unwrap_or(0);
+        let is_shared = own < PLACES_OF_A_DEVICE && self.count < SHARED_PLACES && self.bytes < SHARED_BYTES;
+        let is_reserved = own < RESERVED_PLACES && size <= SMALL_CALL;
+        if !is_shared && !is_reserved {
+            return None;
+        }
+        self.by_device.insert(mount_point.clone(), own + 1);
+        self.count += 1;
+        self.bytes += size;
+        Some(Place { mount_point, size })
+    }
+
+    pub(super) fn give_back(&mut self, Place { mount_point, size }: Place) {
+        self.count -= 1;
+        self.bytes -= size;
+        if let Some(own) = self.by_device.remove(&mount_point).filter(|&own| own > 1) {
+            self.by_device.insert(mount_point, own - 1);
+        }
+    }
 }
 
 /// Every client may call these, but there they would change the bridge's own session.

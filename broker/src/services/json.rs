@@ -6,7 +6,7 @@ use serde_json::{Value as Json, json};
 use shvhub_chainpack::{Raw, Value};
 use shvhub_protocol::{Body, ErrorCode, Header, Message};
 
-use super::transcript::{push_string, transcribe};
+use super::json_writer::{push_string, write_value};
 use crate::client::{self, Call};
 
 const FIELDS: [&str; 5] = ["id", "path", "method", "param", "cpon"];
@@ -51,8 +51,10 @@ impl From<client::Failure> for Failure {
     fn from(failure: client::Failure) -> Self {
         match failure {
             client::Failure::Refused { code, message } => Self { code, message },
-            client::Failure::NoAnswer(patience) => {
-                Self::new(ErrorCode::METHOD_CALL_EXCEPTION, format!("no answer within {} s", patience.as_secs()))
+            client::Failure::Interrupted { message, .. } => Self::new(ErrorCode::METHOD_CALL_EXCEPTION, message),
+            client::Failure::TooCostly => Self::new(ErrorCode::METHOD_CALL_EXCEPTION, failure),
+            client::Failure::NoAnswer(timeout) => {
+                Self::new(ErrorCode::METHOD_CALL_EXCEPTION, format!("no answer within {} s", timeout.as_secs()))
             }
             client::Failure::Unreadable(error) => unreadable(error),
             client::Failure::Link(_) => Self::new(ErrorCode::TRY_AGAIN_LATER, "the broker has ended the session"),
@@ -65,7 +67,7 @@ fn unreadable(error: impl Display) -> Failure {
 }
 
 pub(crate) fn result(value: Raw<'_>) -> Result<Vec<u8>, Failure> {
-    transcribe(value).map_err(unreadable)
+    write_value(value).map_err(unreadable)
 }
 
 /// Adds a field to the text of an object that has others. `write` appends the JSON of its value.

@@ -1,101 +1,75 @@
-//! Starting each service on a thread of its own, at the start or when a reload first asks for it.
+//! Which services there are, each with its real backend, and the thread that they share.
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
-use tokio::sync::{broadcast, mpsc, watch};
+use tokio::sync::{oneshot, watch};
 use tokio::time::timeout;
-use tracing::error;
 
+use super::host::Host;
+use super::host::backends::NoBackend;
+use super::host::driver::Driver;
+use super::mirror::{Asker, MemoryLimits, Mirror};
 use crate::config::Config;
 use crate::server::Gate;
 use crate::store::Store;
 
 /// How long services have to write what they hold, when the broker stops.
 const LAST_WRITE_TIME: Duration = Duration::from_secs(10);
+const HAS_SERVICES: bool = cfg!(any(feature = "fleet", feature = "history", feature = "nats"));
 
-/// What a service is given.
-#[derive(Clone)]
-pub(super) struct Surroundings {
-    pub(super) gate: Gate,
-    /// It closes when the broker has stopped.
-    pub(super) config: watch::Receiver<Arc<Config>>,
-    pub(super) folder: PathBuf,
-    pub(super) store: Store,
-    /// The mount points of devices that an operator has had forgotten.
-    pub(super) forgotten: broadcast::Sender<String>,
-    /// The broker waits for these to be dropped before it takes its first peer.
-    pub(super) starting: Option<mpsc::Sender<()>>,
-    /// And for these before it exits.
-    _running: mpsc::Sender<()>,
-}
-
-impl Surroundings {
-    pub(super) fn config(&self) -> Arc<Config> {
-        self.config.borrow().clone()
+#[cfg_attr(not(all(feature = "fleet", feature = "history", feature = "nats")), allow(unused_variables))]
+fn assemble(folder: &Path, store: &Store) -> Host<Mirror> {
+    let mut host = Host::new(Mirror::new(MemoryLimits::default()));
+    host.add::<Asker, _>(|()| NoBackend);
+    #[cfg(feature = "fleet")]
+    {
+        let store = store.clone();
+        host.add(move |()| super::fleet::disk::backend(store.clone()));
     }
-
-    /// Waits until the configuration has these settings. `None` when the broker has stopped.
-    pub(super) async fn settings<T>(&mut self, pick: impl Fn(&Config) -> Option<T>) -> Option<T> {
-        self.config.has_changed().ok()?;
-        pick(&*self.config.wait_for(|config| pick(config).is_some()).await.ok()?)
+    #[cfg(all(feature = "update", feature = "console"))]
+    host.add(|_| super::update::keys::backend());
+    #[cfg(feature = "history")]
+    {
+        let folder = folder.to_owned();
+        host.add(move |_| super::history::disk::backend(&folder));
     }
-
-    fn spawn<F: Future<Output = ()> + 'static>(&self, name: &str, service: fn(Self) -> F) -> Result<()> {
-        let (surroundings, runtime) =
-            (self.clone(), tokio::runtime::Builder::new_current_thread().enable_all().build()?);
-        std::thread::Builder::new().name(name.into()).spawn(move || runtime.block_on(service(surroundings)))?;
-        Ok(())
+    #[cfg(feature = "mqtt")]
+    host.add(super::mqtt::connection::MqttServer::new);
+    #[cfg(feature = "nats")]
+    {
+        use super::nats::connection::{NatsServer, SharedClient};
+        use super::nats::stream::jetstream::JetStream;
+        let (client, folder) = (SharedClient::new(None), folder.to_owned());
+        let of_bridge = client.clone();
+        host.add(move |settings| NatsServer::new(settings, of_bridge.clone()));
+        host.add(move |settings| JetStream::new(settings, &client, &folder));
     }
-
-    /// A service that is not configured costs no thread.
-    fn spawn_when<F: Future<Output = ()> + 'static>(
-        &self,
-        is_wanted: fn(&Config) -> bool,
-        name: &'static str,
-        service: fn(Self) -> F,
-    ) -> Result<()> {
-        if is_wanted(&self.config()) {
-            return self.spawn(name, service);
-        }
-        let mut later = Self { starting: None, ..self.clone() };
-        tokio::spawn(async move {
-            if later.settings(|config| is_wanted(config).then_some(())).await.is_some()
-                && let Err(problem) = later.spawn(name, service)
-            {
-                error!("cannot start the service {name}: {problem:#}");
-            }
-        });
-        Ok(())
-    }
+    host
 }
 
 pub(crate) struct Services {
     config: watch::Sender<Arc<Config>>,
-    running: mpsc::Receiver<()>,
+    /// It closes when the services have stopped.
+    running: oneshot::Receiver<()>,
 }
 
 impl Services {
     /// Returns when their links wait at the gate, so that they miss nothing of the first peers.
     pub(crate) async fn start(gate: Gate, config: Config, folder: &Path, store: Store) -> Result<Self> {
         let (config, in_force) = watch::channel(Arc::new(config));
-        let ((starting, mut started), (_running, running)) = (mpsc::channel(1), mpsc::channel(1));
-        let (folder, forgotten) = (folder.into(), broadcast::Sender::new(1024));
-        let all = Surroundings { gate, config: in_force, folder, store, forgotten, starting: Some(starting), _running };
-        #[cfg(feature = "fleet")]
-        all.spawn("fleet", super::fleet::run)?;
-        #[cfg(all(feature = "update", feature = "console"))]
-        all.spawn_when(|config| config.http.is_some(), "update", super::update::node::run)?;
-        #[cfg(feature = "history")]
-        all.spawn_when(|config| config.history.is_some(), "history", super::history::run)?;
-        #[cfg(feature = "mqtt")]
-        all.spawn_when(|config| config.mqtt.is_some(), "mqtt", super::mqtt::run)?;
-        #[cfg(feature = "nats")]
-        all.spawn_when(|config| config.nats.is_some(), "nats", super::nats::run)?;
-        drop(all);
-        started.recv().await;
+        let ((starting, started), (is_running, running)) = (oneshot::channel(), oneshot::channel());
+        if HAS_SERVICES {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            let folder = PathBuf::from(folder);
+            std::thread::Builder::new().name("services".into()).spawn(move || {
+                runtime.block_on(async { Driver::new(assemble(&folder, &store), gate).run(in_force, starting).await });
+                drop(is_running);
+            })?;
+            started.await.ok();
+        }
         Ok(Self { config, running })
     }
 
@@ -104,8 +78,8 @@ impl Services {
     }
 
     /// For when the router has stopped.
-    pub(crate) async fn stop(mut self) {
+    pub(crate) async fn stop(self) {
         drop(self.config);
-        timeout(LAST_WRITE_TIME, self.running.recv()).await.ok();
+        timeout(LAST_WRITE_TIME, self.running).await.ok();
     }
 }

@@ -1,13 +1,14 @@
 //! A consistent copy of the state, taken beside a running broker.
 
 use std::fs::{self, File, OpenOptions};
-use std::io::Read;
+use std::io::{ErrorKind, Read};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
 use super::{ADMIN_SOCKET, APPLICATION_ID, Change, Mark, Store};
+use crate::files;
 
 /// Only an earlier backup or an empty file may be replaced.
 fn check_replaceable(target: &Path, state: &Path) -> Result<()> {
@@ -19,13 +20,17 @@ fn check_replaceable(target: &Path, state: &Path) -> Result<()> {
     ensure!(!is_in_use, "that is the state file of another broker; name another");
 
     let mut header = [0; 72];
-    let is_backup = File::open(target)?.read_exact(&mut header).is_ok() && header[68..] == APPLICATION_ID.to_be_bytes();
+    let mut file = File::open(target).map_err(|error| anyhow::anyhow!(files::cannot_read(target, &error)))?;
+    let is_backup = file.read_exact(&mut header).is_ok() && header[68..] == APPLICATION_ID.to_be_bytes();
     ensure!(is_backup || found.len() == 0, "{name} exists and is no backup, so it is left as it is; name another file");
     Ok(())
 }
 
 /// An older backup at `target` is replaced only by a whole new one. Returns whether there was any state.
 pub(crate) fn back_up(folder: &Path, target: &Path) -> Result<bool> {
+    if let Some(error) = folder.metadata().err().filter(|error| error.kind() != ErrorKind::NotFound) {
+        bail!(files::cannot_read(folder, &error));
+    }
     ensure!(folder.is_dir(), "there is no state in {}; name its folder with --state-dir", folder.display());
     ensure!(target != Path::new("-"), "a backup cannot go to standard output; name a file");
     let (store, _) = Store::open(folder)?;

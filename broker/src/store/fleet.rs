@@ -10,6 +10,9 @@ const SINCE_VERSION: usize = 2;
 impl Store {
     /// Each with its mount point.
     pub(crate) fn read_fleet(&self) -> Result<Vec<(String, Vec<u8>)>> {
+        if let Some(obstacle) = crate::files::obstacle_to_reading(&self.path) {
+            anyhow::bail!(obstacle);
+        }
         if !self.path.try_exists()? {
             return Ok(Vec::new());
         }

@@ -4,7 +4,9 @@ use std::fs::{DirBuilder, File, TryLockError};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
+
+use crate::files;
 
 pub(crate) const ADMIN_SOCKET: &str = "admin.sock";
 
@@ -31,8 +33,10 @@ impl FolderLock {
     pub(crate) fn acquire(path: &Path) -> Result<Self> {
         let shown = path.display();
         let folder = DirBuilder::new().recursive(true).mode(0o700).create(path).and_then(|()| File::open(path));
-        let folder =
-            folder.with_context(|| format!("cannot use the state folder {shown}; choose another with --state-dir"))?;
+        // Another folder would have none of the users and revocations of this one.
+        let advice = if path.is_dir() { "" } else { "; choose another with --state-dir" };
+        let folder = folder
+            .map_err(|error| anyhow!("cannot use the state folder {shown}: {}{advice}", files::cause(path, &error)))?;
         // Locking the folder itself needs no write, so it works on a read-only disk.
         match folder.try_lock() {
             Ok(()) => Ok(Self { _folder: folder }),

@@ -19,7 +19,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result, bail, ensure};
-use rusqlite::{Connection, OpenFlags, Transaction};
+use rusqlite::{Connection, ErrorCode, OpenFlags, Transaction};
 
 pub(crate) use self::backup::back_up;
 pub(crate) use self::folder::{ADMIN_SOCKET, FolderLock, default_folder, folder_in_use};
@@ -27,6 +27,7 @@ pub(crate) use self::records::{
     Change, DeviceRecord, EnrolmentRecord, Mark, SessionRecord, Sha256, TokenRecord, TokenState, UserRecord,
 };
 use self::tables::MIGRATIONS;
+use crate::files;
 
 const FILE_NAME: &str = "state.sqlite";
 const EMPTIED: &str = "the file is empty, so revoked tokens would work again";
@@ -42,6 +43,22 @@ pub(crate) struct Store {
     writing: Arc<Mutex<()>>,
 }
 
+#[derive(Debug)]
+struct NewerFormat {
+    version: i64,
+}
+
+impl std::fmt::Display for NewerFormat {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(
+            f,
+            "it is from a newer shvhub (state version {}; this one reads up to {})",
+            self.version,
+            MIGRATIONS.len()
+        )
+    }
+}
+
 /// What one transaction does.
 type Work<'a> = &'a dyn Fn(&Transaction<'_>) -> rusqlite::Result<()>;
 
@@ -49,11 +66,20 @@ impl Store {
     /// Reads the state without changing the file, which need not exist yet.
     pub(crate) fn open(folder: &Path) -> Result<(Self, Vec<Change>)> {
         let store = Self::at(folder.join(FILE_NAME));
-        let stored = store.read().with_context(|| {
-            format!(
-                "cannot use {}, which is left untouched; restore a backup, or move it away to start afresh",
-                store.path.display()
-            )
+        // Such a file may be perfectly good, so it must not be advised away.
+        if let Some(obstacle) = files::obstacle_to_reading(&store.path) {
+            bail!("{obstacle}; the state is left untouched");
+        }
+        let stored = store.read().map_err(|error| {
+            let advice = match error.downcast_ref::<rusqlite::Error>().and_then(rusqlite::Error::sqlite_error_code) {
+                _ if error.is::<NewerFormat>() => "run that shvhub, or restore a backup from before it",
+                Some(ErrorCode::DatabaseBusy | ErrorCode::DatabaseLocked) => "close the program that has it open",
+                Some(
+                    ErrorCode::CannotOpen | ErrorCode::ReadOnly | ErrorCode::SystemIoFailure | ErrorCode::DiskFull,
+                ) => "check the disk, and who may use the files in that folder",
+                _ => "restore a backup, or move it away to start afresh",
+            };
+            error.context(format!("cannot use {}, which is left untouched; {advice}", store.path.display()))
         })?;
         Ok((store, stored))
     }
@@ -71,6 +97,11 @@ impl Store {
     }
 
     fn commit(&self, work: Work<'_>) -> Result<()> {
+        self.try_to_commit(work)
+            .map_err(|error| files::obstacle_to_writing(&self.path).map_or(error, anyhow::Error::msg))
+    }
+
+    fn try_to_commit(&self, work: Work<'_>) -> Result<()> {
         let _turn = self.writing.lock().unwrap_or_else(PoisonError::into_inner);
         if !self.has_file.load(Ordering::Relaxed) && !self.path.try_exists()? {
             return self.create(work);
@@ -135,7 +166,7 @@ fn schema_version(connection: &Connection) -> Result<usize> {
     };
     let (version, known) = (number("PRAGMA user_version")?, MIGRATIONS.len() as i64);
     if version > known {
-        bail!("it is from a newer shvhub (state version {version}; this one reads up to {known})");
+        bail!(NewerFormat { version });
     }
     let is_ours = version > 0 && number("PRAGMA application_id")? == i64::from(APPLICATION_ID);
     ensure!(is_ours || number("SELECT count(*) FROM sqlite_schema")? == 0, "it is another program's database");

@@ -6,6 +6,9 @@ use shvhub_chainpack::Value;
 use super::number::to_double;
 use super::{Field, Limits, Type};
 
+const MAX_BYTES_OF_NAMES: usize = 4 << 20;
+const BYTES_OF_A_FIELD: usize = 128;
+
 fn whole(limits: Limits<i128>) -> [Option<f64>; 2] {
     [limits.least, limits.most].map(|limit| limit.map(|limit| limit as f64))
 }
@@ -43,17 +46,35 @@ impl Type {
         outline
     }
 
-    /// With the names of enums and of fields in place of their numbers.
-    pub(crate) fn named_json(&self, value: &Value) -> Json {
-        match (self.choice_for(value), value.plain()) {
-            (kind @ Self::Enum(_), _) => kind.show(value).into(),
-            (Self::Record(layout, fields), _) => {
-                let entry = |it: &Field| Some((it.name.clone(), it.kind.named_json(&it.find(*layout, value)?)));
-                Json::Object(fields.iter().filter_map(entry).collect())
+    /// With the names of enums and of fields in place of their numbers. `None` if that takes too much memory, as a
+    /// device can have a long name repeated for each byte of its value.
+    pub(crate) fn named_json(&self, value: &Value) -> Option<Json> {
+        let mut budget = MAX_BYTES_OF_NAMES;
+        self.named_json_within(value, &mut budget)
+    }
+
+    fn named_json_within(&self, value: &Value, budget: &mut usize) -> Option<Json> {
+        Some(match (self.choice_for(value), value.plain()) {
+            (kind @ Self::Enum(_), _) => {
+                let name = kind.show(value);
+                *budget = budget.checked_sub(name.len())?;
+                name.into()
             }
-            (kind, Value::List(items)) => items.iter().map(|item| kind.item().named_json(item)).collect(),
+            (Self::Record(layout, fields), _) => {
+                let mut object = serde_json::Map::new();
+                *budget = budget.checked_sub(fields.len())?;
+                for field in fields {
+                    let Some(part) = field.find(*layout, value) else { continue };
+                    *budget = budget.checked_sub(field.name.len() + BYTES_OF_A_FIELD)?;
+                    object.insert(field.name.clone(), field.kind.named_json_within(&part, budget)?);
+                }
+                Json::Object(object)
+            }
+            (kind, Value::List(items)) => {
+                items.iter().map(|item| kind.item().named_json_within(item, budget)).collect::<Option<_>>()?
+            }
             (_, plain) => serde_json::to_value(plain).unwrap_or_default(),
-        }
+        })
     }
 
     /// The parts of a record by name, as text that [`read`](Self::read) takes back; otherwise the value's own.

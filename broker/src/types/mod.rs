@@ -80,6 +80,20 @@ impl Limits<i128> {
 }
 
 impl Type {
+    /// About how much memory it takes.
+    pub(crate) fn weight(&self) -> usize {
+        const ALLOCATION: usize = 48;
+        let of_parts = match self {
+            Self::Int { unit, .. } | Self::Double { unit } | Self::Decimal { unit, .. } => unit.len(),
+            Self::Enum(names) => names.iter().map(|(_, name)| name.len() + 2 * ALLOCATION).sum(),
+            Self::List(item, _) | Self::IMap(item) | Self::Map(item) => item.weight(),
+            Self::Record(_, fields) => fields.iter().map(|it| it.name.len() + ALLOCATION + it.kind.weight()).sum(),
+            Self::OneOf(choices) => choices.iter().map(Self::weight).sum(),
+            _ => 0,
+        };
+        size_of::<Self>() + of_parts
+    }
+
     /// As a field of a bitfield: what is subtracted from it, and how many bits the rest takes.
     fn bits(&self) -> Option<(u64, u32)> {
         let (least, most) = match self {

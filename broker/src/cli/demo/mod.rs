@@ -17,7 +17,7 @@ use super::advice::{self, Program, random_password};
 use super::log::Log;
 use super::output;
 use crate::auth::Admission;
-use crate::client::{Client, Tab};
+use crate::client::{Client, MemoryAccount};
 use crate::config::{Autosetup, Config, HistorySettings, MountTemplate, Role, User};
 use crate::router::{Listener, Origin};
 use crate::server::Gate;
@@ -34,7 +34,7 @@ pub(super) struct Demo {
 
 struct VirtualPort {
     device_end: SerialStream,
-    /// Held open, or the device's end would report a hang-up until the broker has opened the port.
+    /// AccountedBytes open, or the device's end would report a hang-up until the broker has opened the port.
     broker_end: SerialStream,
 }
 
@@ -121,7 +121,7 @@ impl Demo {
     /// Logs a device in and drops its link, so that the fleet has one that is missing.
     pub(super) async fn lose_a_device(&self, gate: &Gate) -> Result<()> {
         let origin = Origin::new(Listener::new("simulated".into(), Admission::Credentials).into(), None);
-        let mut device = Client::in_memory(gate, origin, Tab::default(), Duration::from_secs(20)).await;
+        let mut device = Client::in_memory(gate, origin, MemoryAccount::default(), Duration::from_secs(20)).await;
         let url = format!("tcp://{NAME}@localhost?devid=pump-4&password={}", self.settings.password);
         Ok(device.log_in(&ConnectUrl::parse(&url, Path::new(""))?).await?)
     }

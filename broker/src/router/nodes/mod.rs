@@ -2,7 +2,6 @@
 
 mod admin;
 mod broker;
-mod caller_rights;
 mod clients;
 mod current_client;
 mod lines;
@@ -53,9 +52,6 @@ pub(super) fn serve(nodes: &mut Nodes<'_>, request: &Request<'_>, access: Access
             typed::<Option<bool>>(param, "Null, a Bool or a name")?;
             nodes.links.reply(nodes.budgets, request, |response| response.result(&describe(&node, path)[..]));
             return Ok(());
-        }
-        (caller_rights::METHOD, _) if nodes.links[from].origin().service().is_some() => {
-            caller_rights::describe(nodes.sessions, nodes.links, param)?
         }
         _ if path == ".broker" && access >= OPERATOR && server_requests::includes(method) => {
             return server_requests::pass_on(nodes, request, param);

@@ -70,10 +70,13 @@ pub(super) fn describe(nodes: &Nodes<'_>) -> Value {
     let of_store = nodes.health.store_problem().map(|problem| format!("the state cannot be written: {problem}"));
     let problems: Value = rows.filter(is_wrong).filter_map(in_words).chain(of_store).collect();
 
+    let warnings = nodes.health.parts(PartKind::Warning);
+    let of_services = warnings.filter_map(|(name, part)| Some(format!("{name}: {}", part.problem.as_ref()?)));
+
     let count = |resource| Value::Int(nodes.budgets.total(resource) as i64);
     Value::map(parts.into_iter().chain([
         ("problems", problems),
-        ("warnings", nodes.context.config.warnings.iter().map(String::as_str).collect()),
+        ("warnings", nodes.context.config.warnings.iter().cloned().chain(of_services).collect()),
         ("refusals", describe_refusals(nodes)),
         ("clients", count(Resource::Sessions)),
         ("mounts", Value::Int(nodes.mounts.count() as i64)),

@@ -9,6 +9,7 @@ use crate::router::action::{Action, PortRequest};
 use crate::router::context::Context;
 use crate::router::counters::Counter;
 use crate::router::message::LinkId;
+use crate::router::service::LeaveReason;
 use crate::router::tables::{
     Accounts, Agenda, Budgets, Calls, Children, FollowUp, Health, Lines, Links, Logins, Mounts, Resource, Session,
     Sessions, Subscriber, Subscriptions, Timers,
@@ -41,7 +42,7 @@ impl Ending<'_> {
         if self.links.get(id).is_none() {
             return;
         }
-        self.end_session(id, reason);
+        self.end_session(id, &LeaveReason::LinkEnded(reason.into()));
         let link = &self.links[id];
         if link.origin().is_line() {
             self.lines.note_closed(&link.origin().listener.name, *link.traffic(), link.retry_at(), reason);
@@ -51,7 +52,7 @@ impl Ending<'_> {
 
     /// Never answered with a reset: two peers that did so would not stop.
     pub(in crate::router) fn on_reset(&mut self, id: LinkId) {
-        self.end_session(id, "the peer reset the session");
+        self.end_session(id, &LeaveReason::Reset);
         if self.links[id].origin().is_line() {
             // Ends the frame that may have been half sent.
             self.opening().restart_line(id, &[serial::ATX]);
@@ -60,7 +61,7 @@ impl Ending<'_> {
     }
 
     /// Ends the session at the broker's wish: a socket is closed, and a line is reset.
-    pub(in crate::router) fn expel(&mut self, id: LinkId, reason: &str) {
+    pub(in crate::router) fn expel(&mut self, id: LinkId, reason: &LeaveReason) {
         let Some(origin) = self.links.get(id).map(|link| link.origin()) else { return };
         let (is_line, had_session) = (origin.is_line(), self.sessions.get(id).is_some());
         if !had_session && !is_line {
@@ -82,7 +83,7 @@ impl Ending<'_> {
     }
 
     /// Ends the link itself, even that of a line. Its device is told, so that it is back as soon as the port is.
-    pub(in crate::router) fn close(&mut self, id: LinkId, reason: &str) {
+    pub(in crate::router) fn close(&mut self, id: LinkId, reason: &LeaveReason) {
         self.expel(id, reason);
         if let Some(link) = self.links.get(id) {
             self.lines.forget(&link.origin().listener.name);
@@ -99,7 +100,8 @@ impl Ending<'_> {
         self.links.abandon_frame(self.budgets, id);
         self.context.count(Counter::QueueDrops);
         let total = self.context.limits().total_queue_size;
-        self.expel(id, &format!("it holds the most of the broker's buffers (limits.totalQueueSize is {total})"));
+        let cause = format!("it holds the most of the broker's buffers (limits.totalQueueSize is {total})");
+        self.expel(id, &LeaveReason::Expelled(cause));
     }
 
     fn opening(&mut self) -> Opening<'_> {
@@ -108,13 +110,13 @@ impl Ending<'_> {
     }
 
     /// Takes the link back to before its login, with nothing carried over.
-    fn end_session(&mut self, id: LinkId, reason: &str) {
+    fn end_session(&mut self, id: LinkId, reason: &LeaveReason) {
         self.links.end_session(self.budgets, id);
         self.timers.note_session_expiry(id, i64::MAX);
         let origin = self.links[id].origin();
         // A line starts each try with a reset, which must not hide why the last one has failed.
         if self.sessions.get(id).is_some() || !origin.is_line() {
-            self.health.report_uplink(origin, Some(reason), self.context.now());
+            self.health.report_uplink(origin, Some(&reason.to_string()), self.context.now());
         }
         if let Some(subscriber) = Subscriber::of(id, self.sessions, self.links) {
             self.subscriptions.remove_all(self.budgets, subscriber);
@@ -136,14 +138,14 @@ impl Ending<'_> {
         self.mounts.remove_service(id);
         let identity = session.identity();
         if let Some(mount_point) = session.mount_point {
-            self.agenda.follow_up(FollowUp::TellOfLeaving { mount_point: mount_point.clone(), reason: reason.into() });
+            self.agenda.follow_up(FollowUp::TellOfLeaving { mount_point: mount_point.clone(), reason: reason.clone() });
             self.logins.note_holder_gone(id, &mount_point);
             let parent = self.mounts.remove(&mount_point, id, &identity).into();
             self.agenda.follow_up(FollowUp::MountChanged { mount_point, parent, exists: false });
         }
     }
 
-    fn log_end(&self, id: LinkId, session: &Session, reason: &str) {
+    fn log_end(&self, id: LinkId, session: &Session, reason: &LeaveReason) {
         let (client, user, mount) = (session.client, &*session.grant.user, session.mount_point.as_deref());
         // Every command that an operator types is a session; those are no news.
         if user == ADMIN_SOCKET_USER || session.grant.is_service() {

@@ -5,7 +5,7 @@ use crate::auth::{Authenticator, Grant, Placement};
 use crate::config::Config;
 use crate::router::context::Context;
 use crate::router::message::LinkId;
-use crate::router::tables::{Budgets, Links, Logins, Sessions, Timers};
+use crate::router::tables::{Budgets, Links, Logins, Principals, Sessions, Timers};
 
 /// When more sessions than this end together, the rest are silenced at once and closed as a chore.
 const CLOSED_AT_ONCE: usize = 64;
@@ -15,6 +15,7 @@ pub(in crate::router) struct Review<'a> {
     pub(in crate::router) logins: &'a Logins,
     pub(in crate::router) auth: &'a mut Authenticator,
     pub(in crate::router) sessions: &'a mut Sessions,
+    pub(in crate::router) principals: &'a mut Principals,
     pub(in crate::router) links: &'a mut Links,
     pub(in crate::router) budgets: &'a mut Budgets,
     pub(in crate::router) timers: &'a mut Timers,
@@ -48,7 +49,13 @@ impl Review<'_> {
                 }
             }
         }
+        self.principals.review(|grant, _| self.auth.standing(grant).is_ok().then(|| grant.clone()));
         self.timers.watch_clock(self.auth.next_expiry_ms(), *self.context.clocks);
+    }
+
+    /// Gives the callers of services the rights of a new configuration.
+    pub(in crate::router) fn renew_principals(&mut self) {
+        self.principals.review(|grant, origin| self.auth.renew(grant, origin.entrance()).ok());
     }
 
     /// `old` is the configuration that was in force until now.

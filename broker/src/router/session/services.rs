@@ -1,13 +1,11 @@
-//! The sessions of services, which begin without a login and are told of every mount.
+//! The sessions of services, which begin without a login and may be told of every mount.
 
 use std::time::Duration;
-
-use shvhub_chainpack::Value;
-use shvhub_protocol::Envelope;
 
 use crate::auth::Authenticator;
 use crate::router::context::Context;
 use crate::router::message::LinkId;
+use crate::router::service::{LeaveReason, Mount, News, SharedLine};
 use crate::router::tables::{
     Agenda, Budgets, Children, FollowUp, Installation, Links, Logins, Mounts, Session, Sessions,
 };
@@ -29,11 +27,13 @@ pub(in crate::router) struct Services<'a> {
 
 impl Services<'_> {
     pub(in crate::router) fn admit(&mut self, link: LinkId) {
-        let Some(service) = self.links.get(link).and_then(|link| link.origin().service()).cloned() else { return };
-        let (grant, now) = (self.auth.grant_service(service.name, service.roles), self.context.now());
+        let Some(service) = self.links.get(link).and_then(|link| link.origin().service()) else { return };
+        let service = service.session.clone();
+        let (grant, now) = (self.auth.grant_service(service.user, service.roles), self.context.now());
         self.logins.remove(link);
         self.links.begin_session(link, now);
-        self.sessions.insert(self.budgets, link, Session::new(grant, IDLE_TIMEOUT, now));
+        let session = Session { wants_line_progress: true, ..Session::new(grant, IDLE_TIMEOUT, now) };
+        self.sessions.insert(self.budgets, link, session);
         if let Some(node) = service.node {
             self.mounts.insert_service(node, link);
         }
@@ -45,53 +45,51 @@ impl Services<'_> {
             used_plain_login: false,
         })));
 
-        for device in Vec::from_iter(self.sessions.iter().map(|(device, _)| device)) {
-            if let Some((mount_point, facts)) = self.describe(device) {
-                self.tell(link, "mounted", &mount_point, &facts);
+        if service.hears_of_mounts {
+            let mounts = Vec::from_iter(self.sessions.iter().filter_map(|(device, _)| self.describe(device)));
+            for mount in mounts {
+                self.links.tell_service(self.budgets, link, News::Mounted(mount));
             }
+            self.links.tell_service(self.budgets, link, News::Listed);
         }
-        self.send(link, "listed", "", &Value::Null);
     }
 
     pub(in crate::router) fn tell_of_mount(&mut self, device: LinkId) {
-        if let Some((mount_point, facts)) = self.describe(device) {
-            self.tell_all("mounted", &mount_point, &facts);
+        let listeners = self.listeners();
+        let Some(mount) = self.describe(device).filter(|_| !listeners.is_empty()) else { return };
+        for service in listeners {
+            self.links.tell_service(self.budgets, service, News::Mounted(mount.clone()));
         }
     }
 
-    pub(in crate::router) fn tell_of_leaving(&mut self, mount_point: &str, reason: &str) {
-        self.tell_all("left", mount_point, &reason.into());
+    pub(in crate::router) fn tell_of_leaving(&mut self, mount_point: &str, reason: &LeaveReason) {
+        for service in self.listeners() {
+            let news = News::Left { mount_point: mount_point.into(), reason: reason.clone() };
+            self.links.tell_service(self.budgets, service, news);
+        }
     }
 
-    /// The mount point, and a List of the device ID, the address, the line and whether it is a broker.
-    fn describe(&self, device: LinkId) -> Option<(String, Value)> {
-        let session = self.sessions.get(device).filter(|_| self.links.count_services() > 0)?;
+    /// The services that hear of mounts.
+    fn listeners(&self) -> Vec<LinkId> {
+        let hears_of_mounts = |&link: &LinkId| {
+            let is_wanted = self.links[link].origin().service().is_some_and(|service| service.session.hears_of_mounts);
+            is_wanted && self.sessions.get(link).is_some()
+        };
+        self.links.of_services().iter().copied().filter(hears_of_mounts).collect()
+    }
+
+    /// `None` if the link is not that of a mounted session.
+    fn describe(&self, device: LinkId) -> Option<Mount> {
+        let session = self.sessions.get(device)?;
         let origin = self.links[device].origin();
-        let facts = vec![
-            session.device_id.as_deref().into(),
-            origin.address().into(),
-            origin.place_on_line().map(|(line, _)| line).into(),
-            self.children.is_broker(device).into(),
-        ];
-        Some((session.mount_point.clone()?, Value::List(facts)))
-    }
-
-    fn tell_all(&mut self, news: &str, mount_point: &str, value: &Value) {
-        for service in self.links.of_services().to_vec() {
-            self.tell(service, news, mount_point, value);
-        }
-    }
-
-    fn tell(&mut self, service: LinkId, news: &str, mount_point: &str, value: &Value) {
-        if self.sessions.get(service).is_some_and(|session| session.grant.rights.may_reach(mount_point)) {
-            self.send(service, news, mount_point, value);
-        }
-    }
-
-    /// News is a signal with the path `.broker`, which no device's signal can have.
-    fn send(&mut self, service: LinkId, news: &str, mount_point: &str, value: &Value) {
-        self.links.send(self.budgets, service, &[], |out| {
-            Envelope::begin(out).path(".broker").method(news).source(mount_point).param(value);
-        });
+        let line = origin.place_on_line().zip(origin.listener.line_bytes_per_second);
+        Some(Mount {
+            mount_point: session.mount_point.as_deref()?.into(),
+            device_id: session.device_id.clone(),
+            owner: session.owner(),
+            address: origin.address().into(),
+            line: line.map(|((name, _), bytes_per_second)| SharedLine { name: name.into(), bytes_per_second }),
+            is_broker: self.children.is_broker(device),
+        })
     }
 }

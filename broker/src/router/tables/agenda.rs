@@ -10,6 +10,7 @@ use super::subscriptions::Demand;
 use crate::auth::{Authenticator, Now};
 use crate::router::action::Action;
 use crate::router::message::LinkId;
+use crate::router::service::LeaveReason;
 
 /// What a new session gets once its place is known to be free.
 pub(in crate::router) struct Installation {
@@ -37,7 +38,7 @@ pub(in crate::router) enum FollowUp {
     TellOfMount(LinkId),
     TellOfLeaving {
         mount_point: String,
-        reason: String,
+        reason: LeaveReason,
     },
     SubscriptionChanged {
         demand: Demand,

@@ -19,6 +19,8 @@ pub(crate) enum PartKind {
     Listener,
     Uplink,
     Service,
+    /// Something that a service has dropped lately, or cannot find out. It does not fail the status.
+    Warning,
 }
 
 /// The table lends these out for reading only.

@@ -61,6 +61,11 @@ impl Session {
         (self.grant.user.clone(), self.device_id.clone())
     }
 
+    /// The user whose share it uses.
+    pub(in crate::router) fn owner(&self) -> Arc<str> {
+        budget_name(&self.grant)
+    }
+
     /// The account that its traffic is counted for, and the link's traffic before it.
     pub(in crate::router) fn account(&self) -> Option<(&(String, String), &Traffic)> {
         self.grant.rights.terms.account.as_ref().zip(self.earlier_traffic.as_deref())
@@ -69,7 +74,11 @@ impl Session {
 
 /// Peers without credentials choose their own names, so they count as one user. No real name has a `:`.
 fn budget_name(grant: &Grant) -> Arc<str> {
-    if grant.is_unproven() { ":unproven".into() } else { grant.user.clone() }
+    if grant.is_unproven() {
+        return ":unproven".into();
+    }
+    // A user may have the name of a service.
+    if grant.is_service() { format!("service:{}", grant.user).into() } else { grant.user.clone() }
 }
 
 #[derive(Default)]
@@ -79,6 +88,7 @@ pub(in crate::router) struct Sessions {
     quarantined: BTreeSet<LinkId>,
     by_record: BTreeSet<(RecordId, Option<LinkId>)>,
     last_client: ClientId,
+    service_sessions: ClientId,
     version: u64,
 }
 
@@ -126,9 +136,7 @@ impl Sessions {
     }
 
     pub(in crate::router) fn insert(&mut self, budgets: &mut Budgets, link: LinkId, mut session: Session) -> ClientId {
-        // Services count down from the top, so that the clients which are listed start at 1.
-        let from_the_top = || (1..FIRST_ALIAS).rev().find(|client| !self.by_client.contains_key(client));
-        let client = session.grant.is_service().then(from_the_top).flatten().unwrap_or_else(|| self.free_client_id());
+        let client = if session.grant.is_service() { self.free_service_id() } else { self.free_client_id() };
         session.client = client;
         budgets.set_user(link, Some(budget_name(&session.grant)));
         budgets.set(link, Resource::Sessions, (!session.grant.is_service()).into());
@@ -146,6 +154,18 @@ impl Sessions {
             self.last_client = self.last_client % (FIRST_ALIAS - 1) + 1;
             if !self.by_client.contains_key(&self.last_client) {
                 return self.last_client;
+            }
+        }
+    }
+
+    /// Services count down from the top, so that the clients which are listed start at 1. A service that starts
+    /// anew gets another ID, or a late answer to its earlier run would pass for the answer to a new call.
+    fn free_service_id(&mut self) -> ClientId {
+        loop {
+            self.service_sessions = self.service_sessions % (FIRST_ALIAS - 1) + 1;
+            let client = FIRST_ALIAS - self.service_sessions;
+            if !self.by_client.contains_key(&client) {
+                return client;
             }
         }
     }

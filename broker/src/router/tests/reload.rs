@@ -44,7 +44,8 @@ fn a_caller_that_goes_with_its_device_is_told_of_its_open_call_first() {
 
     listener.retired.store(true, Ordering::Relaxed);
     bench.router.reloaded(Ok(Arc::new(config(""))), false, bench.now);
-    let is_told = |action| matches!(action, Action::Close(link, last) if link == caller && last.ends_with(b"it answered\xff\xff"));
+    let is_told =
+        |action| matches!(action, Action::Close(link, last) if link == caller && last.ends_with(b"deviceLeft\xff\xff"));
     assert!(std::iter::from_fn(|| bench.router.next_action()).any(is_told));
 }
 

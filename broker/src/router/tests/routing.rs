@@ -114,7 +114,7 @@ fn open_calls_fail_at_once_when_their_device_leaves() {
     bench.send(caller, &request(1, "plant/a:get", "null"));
     bench.send(caller, r#"<8:2,9:"plant/a",10:"get",11:9>i{}"#);
     bench.disconnect(device);
-    let failure = r#"i{3:i{1:8,2:"the device left before it answered"}}"#;
+    let failure = r#"i{3:i{1:8,2:"the device left before it answered",3:"deviceLeft"}}"#;
     assert_eq!(bench.read(caller), [format!("<1:1,8:1>{failure}"), format!("<1:1,8:2,11:9>{failure}")]);
 }
 

@@ -28,6 +28,11 @@ impl Forwarding<'_> {
         };
         let original = if key.earlier_callers().is_empty() { None } else { self.shorten(device, &mut key)? };
 
+        if request.param.is_none() && self.caller.grant.is_service() {
+            // The service has given the call up. The device is not told, as some take an Abort for a call.
+            self.calls.answer(self.budgets, device, key, true, now);
+            return Ok(());
+        }
         if request.is_query && progress::is_on_its_way(&self.links[device], self.calls, device, &key, now) {
             // Passing it on would only lengthen the queue that its call is in.
             self.links.send(self.budgets, request.from, &[], |out| Envelope::reply(out, header).delay(0.0));
@@ -77,11 +82,13 @@ impl Forwarding<'_> {
         if link.room() == 0 {
             return Err(self.refusal("the device is not keeping up", "queueSize", &limits.queue_size));
         }
+        // A service bounds its calls itself, and must not stop asking devices because a limit for peers is low.
         let most = limits.open_calls.min(self.caller.grant.rights.terms.open_calls);
-        if self.budgets.of_link(request.from, Resource::OpenCalls) >= most {
+        if self.budgets.of_link(request.from, Resource::OpenCalls) >= most && !self.caller.grant.is_service() {
             return Err(self.refusal("too many of your calls are open", "openCalls", &most));
         }
         if self.budgets.total(Resource::OpenCalls) >= limits.total_open_calls
+            && !self.caller.grant.is_service()
             && !self.make_room_for_call(request.from, device)
         {
             return Err(self.refusal("too many calls are open", "totalOpenCalls", &limits.total_open_calls));

@@ -3,6 +3,7 @@
 
 pub(super) mod ambiguity;
 mod forwarding;
+pub(super) mod interruption;
 pub(super) mod progress;
 pub(super) mod requests;
 pub(super) mod responses;

@@ -7,9 +7,19 @@ use super::forwarding::Forwarding;
 use crate::router::context::Context;
 use crate::router::counters::Counter;
 use crate::router::message::{LinkId, Refusal, Request, Unchecked, write_path};
-use crate::router::tables::{Budgets, Calls, Children, Links, Mounts, RequestRoute, RequestRoutes, Session, Sessions};
+use crate::router::service::News;
+use crate::router::tables::{
+    Budgets, Calls, Children, Links, Mounts, Principals, RequestRoute, RequestRoutes, Resource, Session, Sessions,
+};
 
 const CLIENT_NODES: &str = ".broker/client/";
+
+/// The largest request to a service. Only operators have a use for a large one, such as a piece of an image.
+const MAX_SERVICE_REQUEST: usize = 16 * 1024;
+const MAX_SERVICE_REQUEST_OF_OPERATOR: usize = 272 * 1024;
+/// While more than this waits for a service, it gets no request from a user with more than so many open calls.
+const SHORT_SERVICE_QUEUE: usize = 256 * 1024;
+const FEW_OPEN_CALLS: usize = 64;
 
 pub(in crate::router) enum Routed {
     ToDevice,
@@ -22,6 +32,7 @@ pub(in crate::router) struct Requests<'a> {
     pub(in crate::router) sessions: &'a Sessions,
     pub(in crate::router) mounts: &'a Mounts,
     pub(in crate::router) children: &'a Children,
+    pub(in crate::router) principals: &'a mut Principals,
     pub(in crate::router) request_routes: &'a mut RequestRoutes,
     pub(in crate::router) links: &'a mut Links,
     pub(in crate::router) calls: &'a mut Calls,
@@ -56,7 +67,7 @@ impl Requests<'_> {
         let caller = self.sessions.get(request.from).ok_or(Refusal::NOT_FOUND)?;
         let service = self.mounts.service_at(request.path);
         let is_open = |(link, _): (LinkId, &str)| {
-            self.links[link].origin().service().is_some_and(|it| it.open_methods.contains(&request.method))
+            self.links[link].origin().service().is_some_and(|it| it.session.open_methods.contains(&request.method))
         };
         let access = access_of(caller, request, service.is_some_and(is_open))?;
         let target = match request.path.strip_prefix(CLIENT_NODES) {
@@ -71,6 +82,10 @@ impl Requests<'_> {
             return Err(Refusal::NOT_FOUND);
         }
 
+        if service.is_some() {
+            self.check_share_of_service(request, device, access)?;
+        }
+
         let mut fields = Writer::new(Vec::with_capacity(request.method.len() + path.len() + 16));
         Envelope::resume(&mut fields).method(request.method).suspend();
         write_path(&mut fields, path);
@@ -79,11 +94,34 @@ impl Requests<'_> {
         let Self { context, children, links, calls, budgets, .. } = self;
         Forwarding { context: *context, caller, children, links, calls, budgets }.forward(request.arrived, &route)?;
 
+        if service.is_some() {
+            // The route is not remembered, as each request needs its caller told.
+            let principal = self.principals.of(caller, self.links[request.from].origin());
+            self.links.tell_service(self.budgets, device, News::Caller(principal));
+            return Ok(Routed::ToDevice);
+        }
         // Below an export, where a request goes can also depend on its parameter.
         if self.links[request.from].origin().export().is_none() {
             self.request_routes.insert(self.sessions.version(), request.from, request.header, route);
         }
         Ok(Routed::ToDevice)
+    }
+
+    /// Requests share a service's queue with its signals, so no user may fill it.
+    fn check_share_of_service(&self, request: &Request<'_>, service: LinkId, access: Access) -> Result<(), Refusal> {
+        let largest =
+            if access >= Access::SUPER_SERVICE { MAX_SERVICE_REQUEST_OF_OPERATOR } else { MAX_SERVICE_REQUEST };
+        if request.arrived.payload.len() > largest {
+            return Err(Refusal::invalid("the parameter is too large"));
+        }
+        let is_behind = self.links[service].queued_bytes() > SHORT_SERVICE_QUEUE;
+        let has_many_calls = self.budgets.of_user(request.from, Resource::OpenCalls) > FEW_OPEN_CALLS;
+        // An Abort opens no call, so there could be any number of them.
+        if is_behind && (has_many_calls || request.param.is_none()) {
+            self.context.count(Counter::LimitRefusals);
+            return Err(Refusal::later("too many of your requests wait for this service"));
+        }
+        Ok(())
     }
 
     /// Splits `ID/rest`.

@@ -1,16 +1,18 @@
 //! Responses on their way back, and the errors that take the place of those that never come.
 
-use shvhub_protocol::{ErrorCode, Header};
+use shvhub_protocol::Header;
 use tracing::debug;
 
+use super::interruption::Interruption;
 use crate::router::context::Context;
 use crate::router::counters::Counter;
 use crate::router::message::{CallKey, LinkId};
 use crate::router::tables::{Budgets, Calls, Cause, Links, WayBack};
 
-/// These have the same code as a device's own errors, but unlike those they may pass.
-pub(crate) const DEVICE_LEFT: &str = "the device left before it answered";
-pub(crate) const CALL_TIMED_OUT: &str = "the device did not answer within limits.callTimeout";
+/// A final response up to this size is passed on to a service however far behind that is.
+const SMALL_RESPONSE: usize = 1024;
+/// Other responses are passed on while the service's queue is no further than this beyond its budget.
+const SERVICE_EXCESS: usize = 4 << 20;
 
 pub(in crate::router) struct Responses<'a> {
     pub(in crate::router) context: Context<'a>,
@@ -20,19 +22,45 @@ pub(in crate::router) struct Responses<'a> {
 }
 
 impl Responses<'_> {
-    /// A Delay is not final.
+    /// A Delay is not final. `size` is that of the whole message.
     #[inline]
     pub(in crate::router) fn pass_on(
         &mut self,
         from: LinkId,
         header: &Header<'_>,
         encoded_body: &[u8],
+        size: usize,
         is_final: bool,
     ) {
-        let Some(WayBack { caller, key }) = self.way_back(from, header, is_final) else { return };
-        self.links.send(self.budgets, caller, encoded_body, |out| {
-            key.begin_response(out).others(header).encoded_body(&[]);
+        let Some(way_back) = self.way_back(from, header, is_final) else { return };
+        if (size > SMALL_RESPONSE || !is_final) && self.keep_from_service(&way_back, size, is_final) {
+            return;
+        }
+        self.links.send(self.budgets, way_back.caller, encoded_body, |out| {
+            way_back.key.begin_response(out).others(header).encoded_body(&[]);
         });
+    }
+
+    /// A service asks many devices at once, and their answers must not cost it its link. Returns whether
+    /// the response has been dropped.
+    #[inline(never)]
+    fn keep_from_service(&mut self, way_back: &WayBack, size: usize, is_final: bool) -> bool {
+        let link = &self.links[way_back.caller];
+        let Some(service) = link.origin().service() else { return false };
+        if !is_final {
+            return size > SMALL_RESPONSE || link.room() == 0;
+        }
+        let largest = service.session.max_response_size;
+        if size > largest {
+            let message = format!("{}: it is over {} KiB", Interruption::Rejected.message(), largest >> 10);
+            self.send_error(way_back, Interruption::Rejected, &message);
+            return true;
+        }
+        if link.excess() > SERVICE_EXCESS {
+            self.send_error(way_back, Interruption::Congested, Interruption::Congested.message());
+            return true;
+        }
+        false
     }
 
     /// Tells the caller of a response that cannot be passed on. Returns whether there is such a call.
@@ -41,7 +69,8 @@ impl Responses<'_> {
             return false;
         }
         if let Some(way_back) = self.way_back(from, header, true) {
-            self.send_error(&way_back, &format!("the response was dropped: {problem}"));
+            let message = format!("{}: {problem}", Interruption::Rejected.message());
+            self.send_error(&way_back, Interruption::Rejected, &message);
         }
         true
     }
@@ -63,13 +92,13 @@ impl Responses<'_> {
     }
 
     pub(in crate::router) fn fail_all(&mut self, calls: &[WayBack], cause: Cause) {
-        let reason = match cause {
-            Cause::DeviceLeft => DEVICE_LEFT,
-            Cause::TimedOut => CALL_TIMED_OUT,
+        let cause = match cause {
+            Cause::DeviceLeft => Interruption::DeviceLeft,
+            Cause::TimedOut => Interruption::TimedOut,
         };
         for way_back in calls {
             self.context.count(Counter::CallsFailed);
-            self.send_error(way_back, reason);
+            self.send_error(way_back, cause, cause.message());
         }
     }
 
@@ -84,9 +113,7 @@ impl Responses<'_> {
         }
     }
 
-    fn send_error(&mut self, WayBack { caller, key }: &WayBack, message: &str) {
-        self.links.reply_for_device(self.budgets, *caller, key, |response| {
-            response.error(ErrorCode::METHOD_CALL_EXCEPTION, message);
-        });
+    fn send_error(&mut self, WayBack { caller, key }: &WayBack, cause: Interruption, message: &str) {
+        self.links.reply_for_device(self.budgets, *caller, key, |response| cause.write(response, message));
     }
 }

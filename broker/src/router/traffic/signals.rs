@@ -13,6 +13,7 @@ use crate::pattern;
 use crate::router::context::Context;
 use crate::router::counters::Counter;
 use crate::router::message::{LinkId, Refusal, check_name, tidy_path, write_path};
+use crate::router::service::News;
 use crate::router::tables::{Budgets, Children, Links, Resource, Sessions, SignalRoute, SignalRoutes, Subscriptions};
 
 /// A signal that has passed the same mount point this often is going round a loop of brokers.
@@ -139,7 +140,7 @@ impl Signals<'_> {
         let name = check_name(self.context, header.method.unwrap_or(b"chng"))?;
         let path = tidy_path(path)?;
         let mount_point = self.sessions.get(from).and_then(|session| session.mount_point.as_deref());
-        let Some(mount_point) = mount_point.or_else(|| self.links[from].origin().service()?.node) else {
+        let Some(mount_point) = mount_point.or_else(|| self.links[from].origin().service()?.session.node) else {
             return Ok(None);
         };
         if self.children.is_broker(from) && passes(mount_point, path) >= MOST_PASSES {
@@ -219,6 +220,7 @@ impl Signals<'_> {
 
         for to in subscribers.given_up {
             self.context.count(Counter::SignalsDropped);
+            self.tell_service_of_loss(to);
             let client = self.sessions.note_dropped_signal(to).client;
             warn!(client, path = signal.path, "a subscriber misses signals, as its patterns take too long to match");
         }
@@ -256,10 +258,17 @@ impl Signals<'_> {
         }
     }
 
+    fn tell_service_of_loss(&mut self, to: LinkId) {
+        let service = self.links[to].origin().service();
+        if service.is_some_and(|service| service.mailbox.count_missed(self.context.now())) {
+            self.links.tell_service(self.budgets, to, News::Missed);
+        }
+    }
+
     /// For a subscriber that is behind, only a property's newest value is worth keeping.
     #[cold]
     fn hold_back(&mut self, to: LinkId, signal: &Signal<'_>, head: &[u8], has_memory: bool) {
-        let counts_losses = self.links[to].origin().service().is_some_and(|service| service.counts_losses);
+        let counts_losses = self.links[to].origin().service().is_some_and(|service| service.session.counts_losses);
         if has_memory && signal.name.ends_with("chng") && !counts_losses {
             let property = [&signal.path, signal.source, signal.name].join("\0");
             if self.links.collapse(self.budgets, to, &property, [head, signal.encoded_body]) {
@@ -267,6 +276,7 @@ impl Signals<'_> {
             }
         }
         self.context.count(Counter::SignalsDropped);
+        self.tell_service_of_loss(to);
         let session = self.sessions.note_dropped_signal(to);
         // Once for each doubling, so that the log shows the trend and is not flooded by it.
         if session.dropped_signals.is_power_of_two() {

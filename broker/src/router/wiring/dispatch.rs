@@ -120,7 +120,7 @@ impl Router {
             Ok((_, Body::Response(result))) if is_ours() => self.on_own_answer(from, &header, Ok(result)),
             Ok((_, Body::Error(error))) if is_ours() => self.on_own_answer(from, &header, Err(error)),
             Ok((encoded, body)) => {
-                self.responses().pass_on(from, &header, encoded, !matches!(body, Body::Delay(_)));
+                self.responses().pass_on(from, &header, encoded, payload.len(), !matches!(body, Body::Delay(_)));
                 return Cost::Small;
             }
             Err(error) => self.on_malformed(from, &header, payload.len(), error),

@@ -5,6 +5,7 @@ use super::parts::context;
 use crate::pattern;
 use crate::router::chain::{export, pings};
 use crate::router::counters::Counter;
+use crate::router::service::LeaveReason;
 use crate::router::tables::{Cause, FollowUp};
 
 impl Router {
@@ -57,7 +58,7 @@ impl Router {
             self.follow_up(follow_up);
         } else if let Some(closing) = self.links.next_closing() {
             self.counters.add(Counter::QueueDrops, closing.is_overflow.into());
-            self.ending().expel(closing.link, &closing.reason);
+            self.ending().expel(closing.link, &LeaveReason::Expelled(closing.reason));
         } else if let Some(link) = self.logins.next_ready() {
             self.admissions().resume(link);
         } else {

@@ -8,7 +8,7 @@ use crate::router::message::LinkId;
 use crate::router::tables::Resource;
 
 impl Router {
-    pub(in crate::router) fn check_invariants(&self) {
+    pub(crate) fn check_invariants(&self) {
         let has_session = |link| self.sessions.get(link).is_some();
         let without_session: BTreeSet<_> = self.links.ids().into_iter().filter(|&link| !has_session(link)).collect();
         self.budgets.check_invariants();
@@ -34,19 +34,19 @@ impl Router {
     }
 
     /// Takes all the bytes, as a server with no other peers would.
-    pub(in crate::router) fn receive_all(&mut self, link: LinkId, mut bytes: &[u8], now: Now) {
+    pub(crate) fn receive_all(&mut self, link: LinkId, mut bytes: &[u8], now: Now) {
         while !bytes.is_empty() {
             bytes = self.receive(link, bytes, now);
         }
     }
 
-    pub(in crate::router) fn finish_chores(&mut self, now: Now) {
+    pub(crate) fn finish_chores(&mut self, now: Now) {
         while self.has_chores() {
             self.do_chores(now);
         }
     }
 
-    pub(in crate::router) fn first_output(&self, link: LinkId) -> &[u8] {
+    pub(crate) fn first_output(&self, link: LinkId) -> &[u8] {
         self.output(link).next().unwrap_or_default()
     }
 

@@ -19,8 +19,9 @@ use super::action::Action;
 use super::counters::Counters;
 use super::message::LinkId;
 use super::origin::{Listener, Origin};
+use super::service::LeaveReason;
 use super::tables::{
-    Accounts, Agenda, Budgets, Calls, Children, Health, Lines, Links, Logins, Mounts, PartKind, PortStatus,
+    Accounts, Agenda, Budgets, Calls, Children, Health, Lines, Links, Logins, Mounts, PartKind, PortStatus, Principals,
     RequestRoutes, Sessions, SignalRoutes, Subscriptions, Timers, Waiting,
 };
 use super::traffic::signal_run::SignalRun;
@@ -49,6 +50,7 @@ pub(crate) struct Router {
     links: Links,
     logins: Logins,
     mounts: Mounts,
+    principals: Principals,
     request_routes: RequestRoutes,
     sessions: Sessions,
     signal_routes: SignalRoutes,
@@ -76,6 +78,7 @@ impl Router {
             lines: Lines::default(),
             logins: Logins::default(),
             mounts: Mounts::default(),
+            principals: Principals::default(),
             request_routes: RequestRoutes::default(),
             sessions: Sessions::default(),
             signal_routes: SignalRoutes::default(),
@@ -119,7 +122,7 @@ impl Router {
         let (devices, others): (Vec<_>, Vec<_>) = self.links.ids().into_iter().partition(is_device);
         // Devices first, so that their callers are still there to be told.
         for link in devices.into_iter().chain(others) {
-            self.ending().close(link, "the broker is shutting down");
+            self.ending().close(link, &LeaveReason::Shutdown);
             self.do_follow_ups();
         }
     }

@@ -10,6 +10,7 @@ use crate::auth::{AUDIT, Now};
 use crate::config::{Config, RevocationLists};
 use crate::router::counters::Counter;
 use crate::router::message::{LinkId, Refusal};
+use crate::router::service::LeaveReason;
 use crate::router::tables::Purpose;
 
 impl Router {
@@ -74,13 +75,15 @@ impl Router {
         let is_retired = |&link: &LinkId| self.links[link].origin().listener.is_retired();
         let (retired, kept): (Vec<_>, Vec<_>) = self.links.ids().into_iter().partition(is_retired);
         for link in retired {
-            self.ending().close(link, "its entry in the configuration has changed or gone");
+            let reason = LeaveReason::Expelled("its entry in the configuration has changed or gone".into());
+            self.ending().close(link, &reason);
             // Its callers may be the next to go, and are told before that.
             self.do_follow_ups();
         }
         for link in kept {
             self.review().renew(link, &old);
         }
+        self.review().renew_principals();
         self.review().review_all();
         // The count below must not be followed by changes that it includes already.
         self.settle();

@@ -1,260 +1,362 @@
 //! `.broker/fleet`: the devices that have been mounted, whether or not they are here now.
 
-mod device;
+pub(super) mod disk;
+mod missing;
+mod moment;
 mod node;
+mod record;
 mod register;
 
-use std::cell::RefCell;
-use std::time::Duration;
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
-use shvhub_chainpack::{Value, Writer};
-use shvhub_protocol::{Access, Envelope};
-use tokio::sync::{Mutex, Notify, broadcast, mpsc};
-use tokio::task::spawn_blocking;
-use tokio::time::Instant;
-use tracing::error;
+use shvhub_chainpack::Value;
+use shvhub_protocol::Access;
+use tracing::info;
 
-use self::device::{Alert, LONGEST_TEXT, shortened};
-use self::register::{Register, Urgency};
-use super::link::{Arrival, Status};
-use super::pace::{self, Line, Turns, until};
-use super::request::{Outcome, Queue, Request, failed, invalid, not_found};
-use super::supervisor::Surroundings;
-use crate::client::{Caller, Failure, Inbox};
-use crate::router::Service;
-use crate::server::now;
-use crate::store::Store;
+use self::moment::Now;
+use self::register::{Batch, Register, Urgency};
+use super::host::{Clocks, Context, Event, RecentLosses, Request, Service, StatusRow};
+use super::mirror::{Change, MAX_TEXT, Mirror, Wants};
+use crate::auth::AUDIT;
+use crate::client::Failure;
+use crate::config::Config;
+use crate::router::ServiceSession;
 
-/// A device that has just logged in is left alone for so long, and one that is gone again by then is not asked.
-const SETTLING_TIME: Duration = Duration::from_secs(1);
 /// Changes within this time share a signal.
 const SIGNAL_DELAY: Duration = Duration::from_millis(250);
+const SIGNALS_IN_A_STEP: usize = 256;
 const WRITE_SOON: Duration = Duration::from_mins(1);
 const WRITE_WHENEVER: Duration = Duration::from_hours(1);
-const ALERTS: &str = "/.device/alerts";
+const READ_AGAIN: Duration = Duration::from_secs(10);
+/// Once times are on the disk, the wall clock is looked at this often, and a larger step has them written anew.
+const CLOCK_PERIOD: Duration = Duration::from_mins(1);
+const LEAST_STEP_MS: u64 = 10_000;
 
-struct Fleet {
-    register: RefCell<Register>,
-    turns: RefCell<Turns>,
-    changed: Notify,
-    /// It is locked for a write, so that batches reach the disk in order.
-    store: Mutex<Store>,
-    status: Status,
-    forgotten: broadcast::Sender<String>,
+pub(super) enum Command {
+    Read,
+    Write(Batch),
 }
 
-pub(super) async fn run(mut surroundings: Surroundings) {
-    let stored = surroundings.store.read_fleet().unwrap_or_else(|problem| {
-        error!("the list of the fleet cannot be read: {problem:#}");
-        Vec::new()
-    });
-    let fleet = Fleet {
-        register: RefCell::new(Register::new(stored, now().wall_ms)),
-        turns: RefCell::default(),
-        changed: Notify::new(),
-        store: Mutex::new(surroundings.store.clone()),
-        status: Status::new(&surroundings.gate, "fleet"),
-        forgotten: surroundings.forgotten.clone(),
-    };
-    loop {
-        let service =
-            Service { name: "fleet", node: Some(".broker/fleet"), open_methods: &["own"], ..Service::default() };
-        let ((link, inbox), (queue, requests)) = (surroundings.open(service).await, Queue::new());
-        tokio::select! {
-            () = fleet.listen(&link, inbox, queue) => {}
-            () = fleet.serve(&link, requests) => {}
-            () = fleet.attend(&link) => {}
-        }
-        fleet.register.borrow_mut().on_link_ended(now().wall_ms);
-        fleet.turns.take();
-        if !surroundings.pause().await {
-            return drop(fleet.save().await);
-        }
-    }
+pub(super) enum Report {
+    Read(Result<Vec<(String, Vec<u8>)>, String>),
+    Written(Result<(), String>),
 }
 
-fn alerts_pattern(mount_point: &str) -> String {
-    format!("{mount_point}{ALERTS}:get:*chng")
+/// Nothing is written before the file has been read, as that would overwrite labels.
+enum Disk {
+    /// With the cause of the last failure, if this is not the first try.
+    Reading(Option<String>),
+    Unreadable {
+        cause: String,
+        retry_at: Instant,
+    },
+    Idle,
+    Writing {
+        mount_points: Vec<(Arc<str>, bool)>,
+        confirms: Vec<(Request, Value)>,
+    },
+}
+
+pub(super) struct Fleet {
+    register: Register,
+    started_since_boot_ms: i64,
+    disk: Disk,
+    /// These are answered when the next write has ended.
+    unconfirmed: Vec<(Request, Value)>,
+    write_at: Option<Instant>,
+    /// The outcome of the last write.
+    written: Option<Result<(), String>>,
+    /// What the wall clock said of the system's start at the last write, and when it is looked at next.
+    written_clock: Option<(i64, Instant)>,
+    signal_at: Option<Instant>,
+    pushed_out: RecentLosses,
+    owes_last_write: bool,
+}
+
+fn wall_at_boot_ms(clocks: Clocks) -> i64 {
+    clocks.wall_ms - clocks.since_boot_ms
+}
+
+fn unknown(mount_point: &str) -> Failure {
+    Failure::failed(format!("no device has been mounted at {mount_point}; see `shvhub fleet`"))
 }
 
 impl Fleet {
-    /// Returns when the link has ended.
-    async fn listen(&self, link: &Caller, mut inbox: Inbox, queue: Queue) {
-        while let Ok(payload) = inbox.next().await {
-            match Arrival::read(&payload) {
-                Some(Arrival::Mounted(mount)) => {
-                    self.register.borrow_mut().on_mounted(&mount, now().wall_ms);
-                    self.turns.borrow_mut().add(mount.line, &mount.mount_point, Instant::now() + SETTLING_TIME);
-                }
-                Some(Arrival::Left { mount_point, reason }) => {
-                    self.register.borrow_mut().on_left(mount_point, reason, now().wall_ms);
-                    self.turns.borrow_mut().remove(mount_point);
-                }
-                Some(Arrival::Signal(signal)) if signal.value.bytes().len() < 1 << 16 => {
-                    let alerts = Alert::gravest(&signal.value.decode().unwrap_or_default());
-                    let mount_point = signal.path.strip_suffix(ALERTS).unwrap_or_default();
-                    self.register.borrow_mut().change(mount_point, |device| device.alerts = alerts);
-                }
-                Some(Arrival::Request(request)) => queue.push(link, request),
-                _ => {}
+    fn now(&self, context: &Context<Self>) -> Now {
+        Now { clocks: context.clocks(), started_since_boot_ms: self.started_since_boot_ms }
+    }
+
+    fn on_change(&mut self, change: &Change, now: Now, mirror: &Mirror) {
+        match change {
+            Change::Mounted(mount_point) if let Some(device) = mirror.device(mount_point) => {
+                self.register.on_mounted(device.mount(), now);
             }
-            self.changed.notify_one();
+            Change::Left(mount_point, reason) => {
+                self.register.on_left(mount_point, reason, now);
+                self.forget_surplus(now);
+            }
+            Change::Name(mount_point) if let Some(device) = mirror.device(mount_point) => {
+                self.register.change(mount_point, |record| record.name = device.name().map(Into::into));
+            }
+            Change::Version(mount_point) if let Some(device) = mirror.device(mount_point) => {
+                self.register.change(mount_point, |record| record.version = device.version().map(Into::into));
+            }
+            Change::Alerts(mount_point) if let Some(device) = mirror.device(mount_point) => {
+                self.register.change(mount_point, |record| record.alerts = device.alerts().into());
+            }
+            _ => {}
         }
     }
 
-    /// Asks devices, signals changes and writes them, each when it is due.
-    async fn attend(&self, link: &Caller) {
-        let (mut inquiries, mut subscribed) = (FuturesUnordered::new(), std::collections::HashSet::new());
-        let (mut signal_at, mut write_at) = (None, None);
-        loop {
-            while let Some((line, mount_point)) = self.turns.borrow_mut().begin(Instant::now()) {
-                inquiries.push(self.inquire(link, line, mount_point));
-            }
-            if self.register.borrow().has_unsignalled() {
-                signal_at.get_or_insert(Instant::now() + SIGNAL_DELAY);
-            }
-            write_at = self.register.borrow().urgency().map(|urgency| {
-                let due = Instant::now() + if urgency == Urgency::Soon { WRITE_SOON } else { WRITE_WHENEVER };
-                due.min(write_at.unwrap_or(due))
-            });
-            let next_turn = self.turns.borrow_mut().next_due();
-            tokio::select! {
-                () = self.changed.notified() => {}
-                () = until(next_turn) => {}
-                Some(with_alerts) = inquiries.next() => subscribed.extend(with_alerts),
-                () = until(signal_at) => {
-                    signal_at = None;
-                    let changed = self.register.borrow_mut().take_unsignalled();
-                    for mount_point in changed {
-                        let is_online = self.signal(link, &mount_point);
-                        if !is_online && subscribed.remove(&*mount_point) {
-                            link.call(".broker/currentClient", "unsubscribe", alerts_pattern(&mount_point)).await.ok();
-                        }
-                    }
-                }
-                () = until(write_at) => {
-                    write_at = None;
-                    self.save().await.ok();
-                }
-            }
+    fn forget_surplus(&mut self, now: Now) {
+        let count = self.register.forget_surplus();
+        if count > 0 {
+            self.pushed_out.add(count, now.clocks.monotonic);
         }
     }
 
-    /// Returns the mount point if it has subscribed to the device's alerts.
-    async fn inquire(&self, link: &Caller, line: Line, mount_point: String) -> Option<String> {
-        let ask =
-            async |node: &str, method| pace::ask(link, &format!("{mount_point}{node}"), method, line.is_some()).await;
-        let inquiry = async {
-            let text = async |method| match ask("/.app", method).await {
-                Ok(answer) => Some(answer.as_str().map(shortened)),
-                Err(Failure::Refused { .. }) => Some(None),
-                Err(_) => None,
-            };
-            let (name, version) = (text("name").await?, text("version").await?);
-            self.register.borrow_mut().change(&mount_point, |device| {
-                // One that has left meanwhile has not answered, and keeps what was known.
-                if device.is_online {
-                    (device.name, device.version) = (name, version);
-                }
-            });
-            self.changed.notify_one();
+    fn read_problem(&self) -> Option<String> {
+        let (Disk::Reading(Some(cause)) | Disk::Unreadable { cause, .. }) = &self.disk else { return None };
+        Some(format!("its list cannot be read: {cause}"))
+    }
 
-            let mut alerts = ask(ALERTS, "get").await.ok();
-            if alerts.is_some() {
-                link.call(".broker/currentClient", "subscribe", alerts_pattern(&mount_point)).await.ok();
-                alerts = ask(ALERTS, "get").await.ok().or(alerts);
+    fn on_request(&mut self, request: Request, context: &mut Context<Self>, mirror: &mut Mirror) {
+        let now = self.now(context);
+        let checked = request.check(&node::METHODS);
+        let outcome = match (request.path.as_str(), request.method.as_str()) {
+            _ if checked.is_err() => Err(Failure::not_found()),
+            ("", "dir") => Ok(request.describe(&node::METHODS)),
+            ("", "ls") => Ok(request.list([])),
+            // A part of the list would pass for the whole, and make missing devices look forgotten.
+            _ if let Some(problem) = self.read_problem() => {
+                let is_operator = request.has_access(Access::SUPER_SERVICE);
+                Err(Failure::later(if is_operator {
+                    format!("fleet: {problem}")
+                } else {
+                    "the fleet is not known".into()
+                }))
             }
-            let gravest = alerts.as_ref().map(Alert::gravest).unwrap_or_default();
-            self.register.borrow_mut().change(&mount_point, |device| device.alerts = gravest);
-            alerts.map(|_| mount_point.clone())
+            ("", "list") => node::list(&self.register, request.param(), now).map(Into::into),
+            ("", "own") => Ok(node::own(&self.register, &request.requester.rights())),
+            ("", method @ ("label" | "forget")) => {
+                let changed = if method == "label" { self.label(&request) } else { self.forget(&request, mirror) };
+                match changed {
+                    Ok(result) => return self.unconfirmed.push((request, result)),
+                    Err(failure) => Err(failure),
+                }
+            }
+            _ => Err(Failure::not_found()),
         };
-        let with_alerts = inquiry.await;
-        self.turns.borrow_mut().finish(&line);
-        with_alerts
+        context.answer(request, outcome);
     }
 
-    /// Returns whether the device is online.
-    fn signal(&self, link: &Caller, mount_point: &str) -> bool {
-        let row = self.register.borrow().get(mount_point).map(|device| device.describe(mount_point, now().wall_ms));
-        let row = row.unwrap_or_else(|| Value::map([("mountPoint", mount_point.into()), ("forgotten", true.into())]));
-        let mut payload = Writer::new(Vec::new());
-        Envelope::begin(&mut payload)
-            .method(node::SIGNAL)
-            .source("list")
-            .access_level(Access::SUPER_SERVICE)
-            .param(&row);
-        link.send(payload.sink());
-        row.field("online") == Some(&true.into())
-    }
-
-    async fn save(&self) -> Result<(), Failure> {
-        let turn = self.store.lock().await;
-        let (store, batch) = (turn.clone(), self.register.borrow_mut().take_unsaved());
-        if batch.is_empty() {
-            return Ok(());
-        }
-        let (outcome, batch) = spawn_blocking(move || (store.write_fleet(&batch), batch)).await.map_err(failed)?;
-        let problem = outcome.err().map(|cause| format!("its list cannot be written: {cause:#}"));
-        if problem.is_some() {
-            self.register.borrow_mut().not_saved(batch);
-        }
-        self.status.report(problem.clone()).await;
-        problem.map_or(Ok(()), |problem| Err(failed(format!("that holds until the broker stops, but {problem}"))))
-    }
-
-    async fn serve(&self, link: &Caller, mut requests: mpsc::Receiver<Request>) {
-        while let Some(request) = requests.recv().await {
-            request.answer_with(link, self.carry_out(link, &request)).await;
-            self.changed.notify_one();
-        }
-    }
-
-    async fn carry_out(&self, link: &Caller, request: &Request) -> Outcome {
-        request.check(&node::METHODS)?;
-        match (request.path.as_str(), request.method.as_str()) {
-            ("", "dir") => request.describe(&node::METHODS),
-            ("", "ls") => request.list([]),
-            ("", "list") => node::list(&self.register.borrow(), request.param()?, now().wall_ms),
-            ("", "own") => node::own(&self.register, request, link).await,
-            ("", "label") => self.label(request).await,
-            ("", "forget") => self.forget(request).await,
-            _ => Err(not_found()),
-        }
-    }
-
-    async fn label(&self, request: &Request) -> Outcome {
-        let param = request.param()?.decode::<(&str, &str)>();
+    fn label(&mut self, request: &Request) -> Result<Value, Failure> {
+        let param = request.param().decode::<(&str, &str)>();
         let (mount_point, label) =
-            param.map_err(|_| invalid("the parameter is a List of a mount point and a label"))?;
-        if label.len() > LONGEST_TEXT {
-            return Err(invalid(format!("a label has at most {LONGEST_TEXT} bytes")));
+            param.map_err(|_| Failure::invalid("the parameter is a List of a mount point and a label"))?;
+        if label.len() > MAX_TEXT {
+            return Err(Failure::invalid(format!("a label has at most {MAX_TEXT} bytes")));
         }
-        let label = Some(label.trim()).filter(|label| !label.is_empty()).map(Into::into);
-        if !self.register.borrow_mut().change(mount_point.trim_matches('/'), |device| device.label = label) {
-            return Err(failed(format!("no device has been mounted at {mount_point}; see `shvhub fleet`")));
+        let (mount_point, label) = (mount_point.trim_matches('/'), label.trim());
+        let new_label = (!label.is_empty()).then(|| label.into());
+        if !self.register.change(mount_point, |record| record.label = new_label) {
+            return Err(unknown(mount_point));
         }
-        self.save().await.map(|()| Value::Null)
+        info!(target: AUDIT, mount = mount_point, label, by = request.requester.name(), "a device was labelled");
+        Ok(Value::Null)
     }
 
     /// Forgets all of the devices or none, and gives their number.
-    async fn forget(&self, request: &Request) -> Outcome {
-        let param = request.param()?;
+    fn forget(&mut self, request: &Request, mirror: &mut Mirror) -> Result<Value, Failure> {
+        let param = request.param();
         let items = param.items().map_or(vec![param], Iterator::collect);
         let names: Option<Vec<_>> = items.into_iter().map(|item| Some(item.as_str()?.trim_matches('/'))).collect();
-        let names = names.ok_or_else(|| invalid("the parameter is a mount point, or a List of them"))?;
-        for name in &names {
-            match self.register.borrow().get(name) {
-                None => return Err(failed(format!("no device has been mounted at {name}; see `shvhub fleet`"))),
-                Some(device) if device.is_online => return Err(failed(format!("{name} is online; unplug it first"))),
-                Some(_) => {}
+        let names = names.ok_or_else(|| Failure::invalid("the parameter is a mount point, or a List of them"))?;
+        for &name in &names {
+            if self.register.get(name).ok_or_else(|| unknown(name))?.is_online {
+                return Err(Failure::failed(format!("{name} is online; unplug it first")));
             }
         }
         for &name in &names {
-            self.register.borrow_mut().remove(name);
-            self.forgotten.send(name.into()).ok();
+            if self.register.get(name).is_some() {
+                self.register.remove(name);
+                mirror.forget(name);
+                info!(target: AUDIT, mount = name, by = request.requester.name(), "a missing device was forgotten");
+            }
         }
-        self.save().await.map(|()| Value::Int(names.len() as i64))
+        Ok(Value::Int(names.len() as i64))
+    }
+
+    fn on_report(&mut self, report: Report, context: &mut Context<Self>) {
+        let now = self.now(context);
+        match (report, std::mem::replace(&mut self.disk, Disk::Idle)) {
+            (Report::Read(Ok(stored)), _) => {
+                self.register.add_stored(stored, now);
+                self.forget_surplus(now);
+            }
+            (Report::Read(Err(cause)), _) => {
+                self.disk = Disk::Unreadable { cause, retry_at: context.now() + READ_AGAIN }
+            }
+            (Report::Written(outcome), Disk::Writing { mount_points, confirms }) => {
+                let problem = outcome.map_err(|cause| format!("its list cannot be written: {cause}"));
+                if problem.is_err() {
+                    self.register.not_saved(mount_points);
+                }
+                for (request, result) in confirms {
+                    let failure =
+                        |problem| Failure::failed(format!("that holds until the broker stops, but {problem}"));
+                    context.answer(request, problem.as_ref().map(|()| result.into()).map_err(failure));
+                }
+                self.written = Some(problem);
+            }
+            (Report::Written(_), _) => {}
+        }
+    }
+
+    fn watch_clock(&mut self, clocks: Clocks) {
+        let Some((written, next_look)) = &mut self.written_clock else { return };
+        if *next_look <= clocks.monotonic {
+            *next_look = clocks.monotonic + CLOCK_PERIOD;
+        }
+        if written.abs_diff(wall_at_boot_ms(clocks)) > LEAST_STEP_MS {
+            self.written_clock = None;
+            self.register.on_clock_stepped();
+        }
+    }
+
+    /// Begins the read or the write that is due.
+    fn use_disk(&mut self, context: &mut Context<Self>) {
+        let now = context.now();
+        self.write_at = self.register.urgency().map(|urgency| {
+            let due = now + if urgency == Urgency::Soon { WRITE_SOON } else { WRITE_WHENEVER };
+            due.min(self.write_at.unwrap_or(due))
+        });
+        match &self.disk {
+            Disk::Unreadable { cause, retry_at } if *retry_at <= now => {
+                self.disk = Disk::Reading(Some(cause.clone()));
+                context.submit(Command::Read);
+            }
+            Disk::Idle
+                if !self.unconfirmed.is_empty()
+                    || self.write_at.is_some_and(|at| at <= now)
+                    || self.owes_last_write =>
+            {
+                self.write(context);
+            }
+            _ => {}
+        }
+    }
+
+    fn write(&mut self, context: &mut Context<Self>) {
+        let (mount_points, confirms) = (self.register.next_unsaved(), std::mem::take(&mut self.unconfirmed));
+        let batch = self.register.take_unsaved(self.now(context));
+        (self.write_at, self.owes_last_write) = (None, false);
+        if batch.is_empty() {
+            return confirms.into_iter().for_each(|(request, result)| context.answer(request, Ok(result.into())));
+        }
+        self.written_clock.get_or_insert((wall_at_boot_ms(context.clocks()), context.now() + CLOCK_PERIOD));
+        self.disk = Disk::Writing { mount_points, confirms };
+        context.submit(Command::Write(batch));
+    }
+
+    fn send_signals(&mut self, context: &mut Context<Self>) {
+        let now = self.now(context);
+        for mount_point in
+            std::iter::from_fn(|| self.register.next_unsignalled()).take(SIGNALS_IN_A_STEP).collect::<Vec<_>>()
+        {
+            let row = match self.register.get(&mount_point) {
+                Some(record) => record.describe(&mount_point, now),
+                None => Value::map([("mountPoint", (*mount_point).into()), ("forgotten", true.into())]),
+            };
+            context.signal("list", node::SIGNAL, Access::SUPER_SERVICE, &row);
+        }
+    }
+}
+
+impl Service for Fleet {
+    type Shared = Mirror;
+    type Settings = ();
+    type Purpose = Infallible;
+    type Command = Command;
+    type Report = Report;
+
+    /// A label that waits for the disk must not keep anybody from reading.
+    const REQUESTS_AT_ONCE: usize = 32;
+    const REQUESTS_OF_ONE_USER: usize = 4;
+
+    fn settings(_: &Config) -> Option<()> {
+        Some(())
+    }
+
+    fn start((): (), context: &mut Context<Self>, mirror: &mut Mirror) -> Self {
+        mirror.want("fleet", Wants { identity: true, alerts: true, values: None }, context.now());
+        context.submit(Command::Read);
+        Self {
+            register: Register::default(),
+            started_since_boot_ms: context.clocks().since_boot_ms,
+            disk: Disk::Reading(None),
+            unconfirmed: Vec::new(),
+            write_at: None,
+            written: None,
+            written_clock: None,
+            signal_at: None,
+            pushed_out: RecentLosses::default(),
+            owes_last_write: false,
+        }
+    }
+
+    fn session(&self, _: &Mirror) -> ServiceSession {
+        ServiceSession { node: Some(".broker/fleet"), open_methods: &["own"], ..ServiceSession::new("fleet") }
+    }
+
+    fn on_event(&mut self, event: Event<'_, Self>, context: &mut Context<Self>, mirror: &mut Mirror) {
+        let now = self.now(context);
+        match event {
+            // Values are by far the most of the changes.
+            Event::Change(Change::Value { .. } | Change::Node(_)) => return,
+            Event::Change(change) => self.on_change(change, now, mirror),
+            Event::Request(request) => self.on_request(request, context, mirror),
+            Event::Report(report) => self.on_report(report, context),
+            Event::Deadline if self.signal_at.is_some_and(|at| at <= context.now()) => self.send_signals(context),
+            Event::Stop => {
+                self.register.on_stop(now);
+                self.owes_last_write = true;
+            }
+            _ => {}
+        }
+        self.watch_clock(now.clocks);
+        self.use_disk(context);
+        self.signal_at =
+            self.register.has_unsignalled().then(|| self.signal_at.unwrap_or(context.now() + SIGNAL_DELAY));
+    }
+
+    fn next_deadline(&self, _: &Mirror) -> Option<Instant> {
+        let of_disk = match &self.disk {
+            Disk::Unreadable { retry_at, .. } => Some(*retry_at),
+            Disk::Idle => self.write_at,
+            Disk::Reading(_) | Disk::Writing { .. } => None,
+        };
+        [of_disk, self.signal_at, self.written_clock.map(|(_, next_look)| next_look)].into_iter().flatten().min()
+    }
+
+    fn takes_input(&self) -> bool {
+        !matches!(self.disk, Disk::Reading(None))
+    }
+
+    fn status(&self, now: Instant, _: &Mirror) -> Vec<StatusRow> {
+        let of_disk = self.read_problem().map(Err).or_else(|| self.written.clone());
+        let row = of_disk.map(|outcome| StatusRow::new("fleet", outcome.err()));
+        let pushed_out = self.pushed_out.warning("fleet", "missing devices were forgotten, as there are too many", now);
+        row.into_iter().chain(pushed_out).collect()
+    }
+
+    fn has_stopped(&self) -> bool {
+        match self.disk {
+            Disk::Unreadable { .. } => true,
+            Disk::Idle => !self.owes_last_write,
+            Disk::Reading(_) | Disk::Writing { .. } => false,
+        }
     }
 }

@@ -1,16 +1,16 @@
-//! All devices that have been mounted, by mount point, and which of them have to be written or signalled.
+//! The records of all devices that have been mounted, and which of them have to be written or signalled.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::rc::Rc;
+use std::sync::Arc;
 
-use super::device::{Device, shortened};
-use crate::services::link::Mount;
+use super::missing::Missing;
+use super::moment::Now;
+use super::record::{BROKER_STOPPED, Record};
+use crate::router::{LeaveReason, Mount};
+use crate::services::mirror::shortened;
 
-/// So many devices that are away are remembered, or fewer if their mount points are long.
-const MOST_AWAY: usize = 10_000;
-const BYTES_AWAY: usize = 2 << 20;
-const SHUTDOWN: &str = "the broker is shutting down";
-const STOPPED: &str = "the broker stopped";
+/// Each with its mount point. `None` removes a device.
+pub(in crate::services) type Batch = Vec<(String, Option<Vec<u8>>)>;
 
 /// How soon a change has to be on the disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -23,109 +23,120 @@ pub(super) enum Urgency {
 
 #[derive(Default)]
 pub(super) struct Register {
-    devices: BTreeMap<Rc<str>, Device>,
-    /// In the order in which they give way: those without a label first, and the longest gone.
-    away: BTreeSet<(bool, i64, Rc<str>)>,
-    bytes_away: usize,
-    stored: BTreeSet<Rc<str>>,
-    unsaved: BTreeSet<Rc<str>>,
+    records: BTreeMap<Arc<str>, Box<Record>>,
+    missing: Missing,
+    /// Those that the file has, or may have.
+    stored: BTreeSet<Arc<str>>,
+    unsaved: BTreeSet<Arc<str>>,
     urgency: Option<Urgency>,
-    unsignalled: BTreeSet<Rc<str>>,
+    unsignalled: BTreeSet<Arc<str>>,
 }
 
 impl Register {
-    pub(super) fn new(stored: Vec<(String, Vec<u8>)>, now_ms: i64) -> Self {
-        let mut register = Self::default();
+    /// Adds what the file has. Devices may have come and gone before it was read.
+    pub(super) fn add_stored(&mut self, stored: Vec<(String, Vec<u8>)>, now: Now) {
         for (mount_point, bytes) in stored {
-            let (mount_point, mut device) = (Rc::<str>::from(mount_point), Device::from_stored(&bytes));
-            if std::mem::take(&mut device.is_online) {
-                (device.since_ms, device.reason) = (now_ms, Some(STOPPED.into()));
+            let (mount_point, record) = (Arc::<str>::from(mount_point), Record::from_stored(&bytes, now));
+            self.stored.insert(mount_point.clone());
+            if self.get(&mount_point).is_some() {
+                self.change(&mount_point, |present| present.inherit(record));
+            } else {
+                self.put(mount_point, Box::new(record));
             }
-            register.stored.insert(mount_point.clone());
-            register.put(mount_point, device);
         }
-        register
     }
 
-    pub(super) fn get(&self, mount_point: &str) -> Option<&Device> {
-        self.devices.get(mount_point)
+    pub(super) fn get(&self, mount_point: &str) -> Option<&Record> {
+        self.records.get(mount_point).map(Box::as_ref)
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = (&str, &Device)> + Clone {
-        self.devices.iter().map(|(mount_point, device)| (&**mount_point, device))
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&str, &Record)> + Clone {
+        self.records.iter().map(|(mount_point, record)| (&**mount_point, &**record))
     }
 
-    fn put(&mut self, mount_point: Rc<str>, device: Device) {
-        if !device.is_online {
-            self.bytes_away += mount_point.len();
-            self.away.insert((device.label.is_some(), device.since_ms, mount_point.clone()));
+    fn put(&mut self, mount_point: Arc<str>, record: Box<Record>) {
+        if !record.is_online {
+            self.missing.insert(&mount_point, &record);
         }
-        self.devices.insert(mount_point, device);
+        self.records.insert(mount_point, record);
     }
 
-    fn take(&mut self, mount_point: &str) -> Option<(Rc<str>, Device)> {
-        let (mount_point, device) = self.devices.remove_entry(mount_point)?;
-        if self.away.remove(&(device.label.is_some(), device.since_ms, mount_point.clone())) {
-            self.bytes_away -= mount_point.len();
+    fn take(&mut self, mount_point: &str) -> Option<(Arc<str>, Box<Record>)> {
+        let (mount_point, record) = self.records.remove_entry(mount_point)?;
+        if !record.is_online {
+            self.missing.remove(&mount_point, &record);
         }
-        Some((mount_point, device))
+        Some((mount_point, record))
     }
 
-    fn note_change(&mut self, mount_point: &Rc<str>, urgency: Urgency) {
+    fn note_change(&mut self, mount_point: &Arc<str>, urgency: Urgency) {
         self.unsaved.insert(mount_point.clone());
         self.unsignalled.insert(mount_point.clone());
         self.urgency = self.urgency.max(Some(urgency));
     }
 
     /// Returns whether there is such a device.
-    pub(super) fn change(&mut self, mount_point: &str, change: impl FnOnce(&mut Device)) -> bool {
-        let Some((mount_point, mut device)) = self.take(mount_point) else { return false };
-        let before = device.clone();
-        change(&mut device);
-        if device != before {
+    pub(super) fn change(&mut self, mount_point: &str, change: impl FnOnce(&mut Record)) -> bool {
+        let Some((mount_point, mut record)) = self.take(mount_point) else { return false };
+        let before = Record::clone(&record);
+        change(&mut record);
+        if *record != before {
             self.note_change(&mount_point, Urgency::Whenever);
         }
-        self.put(mount_point, device);
+        self.put(mount_point, record);
         true
     }
 
-    pub(super) fn on_mounted(&mut self, mount: &Mount, now_ms: i64) {
+    pub(super) fn on_mounted(&mut self, mount: &Mount, now: Now) {
         if self.get(&mount.mount_point).is_none() {
-            let mount_point = Rc::from(mount.mount_point.as_str());
-            self.note_change(&mount_point, Urgency::Soon);
-            self.put(mount_point, Device::default());
+            self.note_change(&mount.mount_point, Urgency::Soon);
+            self.put(mount.mount_point.clone(), Box::new(Record::new(mount.owner.clone(), now.moment())));
         }
-        self.change(&mount.mount_point, |device| {
-            if !std::mem::replace(&mut device.is_online, true) {
-                device.since_ms = now_ms;
+        self.change(&mount.mount_point, |record| {
+            if !std::mem::replace(&mut record.is_online, true) {
+                record.since = now.moment();
             }
-            device.device_id = mount.device_id.as_deref().map(shortened);
-            device.address = Some(shortened(&mount.address));
-            device.line = mount.line.as_deref().map(Into::into);
+            record.device_id = mount.device_id.as_deref().map(shortened);
+            record.owner = mount.owner.clone();
+            record.address = Some(shortened(&mount.address));
+            record.line = mount.line.as_ref().map(|line| line.name.clone());
         });
     }
 
-    pub(super) fn on_left(&mut self, mount_point: &str, reason: &str, now_ms: i64) {
-        self.change(mount_point, |device| {
-            let is_brokers_doing = [SHUTDOWN, STOPPED].contains(&reason);
-            if !is_brokers_doing {
-                device.note_drop(now_ms);
+    pub(super) fn on_left(&mut self, mount_point: &str, reason: &LeaveReason, now: Now) {
+        self.change(mount_point, |record| {
+            (record.is_online, record.since) = (false, now.moment());
+            if *reason == LeaveReason::Shutdown {
+                record.reason = Some(BROKER_STOPPED.into());
+            } else {
+                record.reason = Some(shortened(&reason.to_string()));
+                record.note_drop(now);
             }
-            (device.is_online, device.since_ms) = (false, now_ms);
-            device.reason = Some(shortened(if is_brokers_doing { STOPPED } else { reason }));
         });
-        while (self.away.len() > MOST_AWAY || self.bytes_away > BYTES_AWAY)
-            && let Some((_, _, first)) = self.away.first().cloned()
-        {
-            self.remove(&first);
-        }
     }
 
-    /// For when the router's news have ended.
-    pub(super) fn on_link_ended(&mut self, now_ms: i64) {
-        let online = self.devices.iter().filter(|(_, device)| device.is_online);
+    /// Forgets missing devices for as long as there are too many, and returns their number.
+    pub(super) fn forget_surplus(&mut self) -> u64 {
+        let mut count = 0;
+        while let Some(mount_point) = self.missing.surplus() {
+            self.remove(&mount_point);
+            count += 1;
+        }
+        count
+    }
+
+    pub(super) fn on_stop(&mut self, now: Now) {
+        let online = self.records.iter().filter(|(_, record)| record.is_online);
         for mount_point in Vec::from_iter(online.map(|(mount_point, _)| mount_point.clone())) {
-            self.on_left(&mount_point, STOPPED, now_ms);
+            self.on_left(&mount_point, &LeaveReason::Shutdown, now);
+        }
+    }
+
+    /// The times that this run has written are wrong now, or have been until now.
+    pub(super) fn on_clock_stepped(&mut self) {
+        let of_this_run = self.records.iter().filter(|(_, record)| record.since.is_of_this_run());
+        for mount_point in Vec::from_iter(of_this_run.map(|(mount_point, _)| mount_point.clone())) {
+            self.note_change(&mount_point, Urgency::Soon);
         }
     }
 
@@ -141,12 +152,12 @@ impl Register {
         self.urgency
     }
 
-    /// If writing these fails, give them back to [`not_saved`](Self::not_saved).
-    pub(super) fn take_unsaved(&mut self) -> Vec<(String, Option<Vec<u8>>)> {
+    /// If writing these fails, give their mount points to [`not_saved`](Self::not_saved).
+    pub(super) fn take_unsaved(&mut self, now: Now) -> Batch {
         self.urgency = None;
         let mut batch = Vec::new();
         for mount_point in std::mem::take(&mut self.unsaved) {
-            let facts = self.get(&mount_point).map(Device::to_stored);
+            let facts = self.get(&mount_point).map(|record| record.to_stored(now));
             match facts {
                 Some(_) => self.stored.insert(mount_point.clone()),
                 None => self.stored.remove(&mount_point),
@@ -156,52 +167,113 @@ impl Register {
         batch
     }
 
-    pub(super) fn not_saved(&mut self, batch: Vec<(String, Option<Vec<u8>>)>) {
-        self.unsaved.extend(batch.into_iter().map(|(mount_point, _)| mount_point.into()));
+    /// `is_new` says of each that the file did not have it before the write.
+    pub(super) fn not_saved(&mut self, mount_points: Vec<(Arc<str>, bool)>) {
+        for (mount_point, is_new) in mount_points {
+            if is_new {
+                self.stored.remove(&mount_point);
+            } else {
+                self.stored.insert(mount_point.clone());
+            }
+            // Or a disk that stays full would have every name that was ever pushed out wait for its removal.
+            if is_new && self.get(&mount_point).is_none() {
+                self.unsaved.remove(&mount_point);
+            } else {
+                self.unsaved.insert(mount_point);
+            }
+        }
         self.urgency = Some(Urgency::Soon);
+    }
+
+    /// The mount points of the next batch, each with whether the file lacks it.
+    pub(super) fn next_unsaved(&self) -> Vec<(Arc<str>, bool)> {
+        self.unsaved.iter().map(|mount_point| (mount_point.clone(), !self.stored.contains(mount_point))).collect()
     }
 
     pub(super) fn has_unsignalled(&self) -> bool {
         !self.unsignalled.is_empty()
     }
 
-    pub(super) fn take_unsignalled(&mut self) -> BTreeSet<Rc<str>> {
-        std::mem::take(&mut self.unsignalled)
+    pub(super) fn next_unsignalled(&mut self) -> Option<Arc<str>> {
+        self.unsignalled.pop_first()
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use std::time::Instant;
 
-    fn visit(register: &mut Register, name: &str, now_ms: i64) {
-        let mount =
-            Mount { mount_point: name.into(), device_id: None, address: "a".into(), line: None, is_broker: false };
-        register.on_mounted(&mount, now_ms);
-        register.on_left(name, "the cable was pulled", now_ms);
+    use super::super::missing::MAX_MISSING;
+    use super::*;
+    use crate::services::host::Clocks;
+
+    const WALL_MS: i64 = 1_800_000_000_000;
+
+    fn at(since_boot_ms: i64, wall_at_boot_ms: i64) -> Now {
+        let clocks = Clocks { monotonic: Instant::now(), wall_ms: wall_at_boot_ms + since_boot_ms, since_boot_ms };
+        Now { clocks, started_since_boot_ms: 0 }
+    }
+
+    fn visit(register: &mut Register, owner: &str, name: &str, now: Now) {
+        let (mount_point, owner, address) = (name.into(), owner.into(), "a".into());
+        register.on_mounted(&Mount { mount_point, device_id: None, owner, address, line: None, is_broker: false }, now);
+        register.on_left(name, &LeaveReason::Reset, now);
+        register.forget_surplus();
+    }
+
+    fn restarted(register: &mut Register, before: Now, after: Now) -> Register {
+        let stored = register.take_unsaved(before).into_iter().map(|(name, facts)| (name, facts.unwrap()));
+        let mut restarted = Register::default();
+        restarted.add_stored(stored.collect(), after);
+        restarted
+    }
+
+    fn seconds(register: &Register, now: Now) -> Option<i64> {
+        register.get("a")?.describe("a", now).field("seconds")?.as_int()
     }
 
     #[test]
     fn a_flapping_device_is_marked_for_an_hour_and_asks_for_no_early_write() {
         let mut register = Register::default();
-        visit(&mut register, "a", 0);
-        assert_eq!((register.urgency(), register.take_unsaved().len()), (Some(Urgency::Soon), 1));
-        (1..1000).for_each(|second| visit(&mut register, "a", 1000 * second));
+        visit(&mut register, "dev", "a", at(0, WALL_MS));
+        assert_eq!((register.urgency(), register.take_unsaved(at(0, WALL_MS)).len()), (Some(Urgency::Soon), 1));
+        (1..1000).for_each(|second| visit(&mut register, "dev", "a", at(1000 * second, WALL_MS)));
         assert_eq!(register.urgency(), Some(Urgency::Whenever));
 
-        let stored = register.take_unsaved().into_iter().map(|(name, facts)| (name, facts.unwrap()));
-        let restarted = Register::new(stored.collect(), 0);
-        assert!(restarted.get("a") == register.get("a"));
-        assert_eq!([1_000_000, 4_700_000].map(|now| restarted.get("a").unwrap().is_flapping(now)), [true, false]);
+        let end = at(1_000_000, WALL_MS);
+        let restarted = restarted(&mut register, end, end);
+        assert_eq!(restarted.get("a").unwrap().describe("a", end), register.get("a").unwrap().describe("a", end));
+        let is_flapping = |since_boot_ms| restarted.get("a").unwrap().is_flapping(at(since_boot_ms, WALL_MS));
+        assert_eq!([1_000_000, 4_700_000].map(is_flapping), [true, false]);
     }
 
     #[test]
-    fn ever_new_names_push_out_the_oldest_but_not_one_with_a_label() {
+    fn ages_and_flapping_do_not_follow_the_wall_clock() {
         let mut register = Register::default();
-        visit(&mut register, "labelled", 0);
-        register.change("labelled", |device| device.label = Some("boiler".into()));
-        (0..2 * MOST_AWAY).for_each(|number| visit(&mut register, &number.to_string(), number as i64));
-        assert_eq!((register.iter().count(), register.take_unsaved().len()), (MOST_AWAY, MOST_AWAY));
-        assert!(register.get("labelled").is_some() && register.get("0").is_none());
+        (0..3).for_each(|_| visit(&mut register, "dev", "a", at(1000, 0)));
+        for wall_at_boot_ms in [0, WALL_MS, 2 * WALL_MS] {
+            let now = at(6000, wall_at_boot_ms);
+            assert_eq!((seconds(&register, now), register.get("a").unwrap().is_flapping(now)), (Some(5), true));
+        }
+
+        // It was written in 1970, so all that is known is that it left before this run.
+        let later = restarted(&mut register, at(6000, 0), at(0, WALL_MS));
+        assert_eq!(seconds(&later, at(9000, WALL_MS)), Some(9));
+        register.on_clock_stepped();
+        let later = restarted(&mut register, at(6000, WALL_MS), at(0, WALL_MS + 61_000));
+        assert_eq!(seconds(&later, at(0, WALL_MS + 61_000)), Some(60));
+    }
+
+    #[test]
+    fn ever_new_names_push_out_only_their_own_users_oldest_without_a_label() {
+        let mut register = Register::default();
+        visit(&mut register, "eve", "labelled", at(0, WALL_MS));
+        register.change("labelled", |record| record.label = Some("boiler".into()));
+        visit(&mut register, "ann", "of another user", at(0, WALL_MS));
+        for number in 0..2 * MAX_MISSING as i64 {
+            visit(&mut register, "eve", &number.to_string(), at(number, WALL_MS));
+        }
+        assert_eq!((register.iter().count(), register.take_unsaved(at(0, 0)).len()), (MAX_MISSING, MAX_MISSING));
+        assert_eq!(["labelled", "of another user", "0"].map(|name| register.get(name).is_some()), [true, true, false]);
     }
 }

@@ -1,163 +1,255 @@
 //! Store and forward: copying the logs of the brokers that are mounted here, by their IDs.
+//!
+//! Every call is an errand of the mirror, which leaves at least half of a link's time to live traffic.
 
-use std::cell::RefCell;
-use std::collections::{BTreeMap, HashMap};
-use std::time::Duration;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
-use shvhub_chainpack::{DateTime, Value};
-use shvhub_protocol::ErrorCode;
-use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, timeout};
+use shvhub_chainpack::{DateTime, Raw, Value};
 
 use super::node::RECORDS;
+use super::recorder::Recorder;
 use super::wire::{HIGHEST_ID, read_records};
-use super::{History, clocks};
-use crate::client::discovery::{is_usable_name, names};
-use crate::client::{Call, Caller, Failure, result_of};
+use crate::client::{Call, Failure, walk};
 use crate::config::check_mount_point;
 use crate::pattern;
+use crate::services::host::Clocks;
+use crate::services::mirror::{Mirror, shortened};
 
 /// How long a child is left alone when all has been copied, and when it has no history.
 const PAUSE: Duration = Duration::from_secs(2);
 const PAUSE_WITHOUT_HISTORY: Duration = Duration::from_secs(30);
+const PAUSE_FOR_THE_DISK: Duration = Duration::from_millis(20);
 /// A page should hold the link for about this long, so that live traffic never waits much.
 const PAGE_TIME: Duration = Duration::from_millis(200);
 const FIRST_PAGE: i64 = 32;
 const LOGS_OF_A_CHILD: usize = 1024;
 
+type Answer<'a> = Result<Raw<'a>, &'a Failure>;
+
+/// One of a child's logs.
+struct Source {
+    /// Below the child.
+    site: String,
+    name: String,
+}
+
+/// The call that is made next, or is open.
+enum Step {
+    ListLogs,
+    /// Another program has only its own logs copied.
+    ListOwnLogs,
+    Span(Source),
+    /// `log` is the place of the copy.
+    Fetch {
+        node: String,
+        log: usize,
+        offset: i64,
+        end: i64,
+        count: i64,
+    },
+}
+
+enum State {
+    DueAt(Instant),
+    Asking { ticket: u64 },
+}
+
+/// Copying from one child, in rounds over all its logs.
+struct Job {
+    child: Arc<str>,
+    step: Step,
+    state: State,
+    /// The logs that this round has yet to come to. The last is next.
+    sources: Vec<Source>,
+    problem_of_this_round: Option<String>,
+    problem: Option<String>,
+}
+
 #[derive(Default)]
 pub(super) struct Copier {
-    /// By mount point, each with its problem.
-    children: RefCell<BTreeMap<String, Option<String>>>,
+    /// By mount point.
+    jobs: BTreeMap<Arc<str>, Job>,
     /// By the place of the log.
-    synced_at: RefCell<HashMap<usize, i64>>,
-    changed: Notify,
-    hurried: Notify,
+    synced_at: BTreeMap<usize, Instant>,
+}
+
+impl Source {
+    fn new(site: &str, name: &str) -> Option<Self> {
+        let is_valid_site = site.is_empty() || check_mount_point(site) == Ok(site);
+        let is_valid = site.len() + name.len() < 512 && walk::is_usable_name(name) && is_valid_site;
+        is_valid.then(|| Self { site: site.into(), name: name.into() })
+    }
+
+    fn node(&self, child: &str) -> String {
+        format!("{}/{RECORDS}/{}", pattern::join(&format!("{child}/.history"), &self.site), self.name)
+    }
+}
+
+/// The size of the next page, after one of `got` records that took so long.
+fn next_count(count: i64, got: i64, took: Duration) -> i64 {
+    match got {
+        0 => count.saturating_mul(2),
+        _ if took < PAGE_TIME / 2 => count.min(2 * got).max(FIRST_PAGE) * 2,
+        _ if took > PAGE_TIME => (got / 2).max(FIRST_PAGE),
+        _ => got.max(FIRST_PAGE),
+    }
+}
+
+impl Job {
+    fn call(&self) -> Call {
+        match &self.step {
+            Step::ListLogs => Call::new(&format!("{}/.history", self.child), "logs", &Value::Null),
+            Step::ListOwnLogs => Call::new(&format!("{}/.history/{RECORDS}", self.child), "ls", &Value::Null),
+            Step::Span(source) => Call::new(&source.node(&self.child), "span", &Value::Null),
+            Step::Fetch { node, offset, end, count, .. } => {
+                Call::new(node, "fetch", &Value::from_iter([*offset, (*count).min(end - offset)]))
+            }
+        }
+    }
+
+    fn begin_round(&mut self, sources: impl Iterator<Item = Source>, recorder: &Recorder, now: Instant) {
+        // Where brokers are mounted in one another, the own log comes round again.
+        let own_name = &recorder.logs()[0].stored().name;
+        self.sources = sources.filter(|source| source.name != *own_name).take(LOGS_OF_A_CHILD).collect();
+        self.sources.reverse();
+        let has_history = !self.sources.is_empty();
+        self.next_source(now);
+        if !has_history {
+            self.state = State::DueAt(now + PAUSE_WITHOUT_HISTORY);
+        }
+    }
+
+    fn next_source(&mut self, now: Instant) {
+        match self.sources.pop() {
+            Some(source) => self.step = Step::Span(source),
+            None => {
+                self.problem = self.problem_of_this_round.take();
+                (self.step, self.state) = (Step::ListLogs, State::DueAt(now + PAUSE));
+            }
+        }
+    }
+
+    /// Returns the place of a log that is wholly copied now.
+    fn on_answer(
+        &mut self,
+        answer: Answer<'_>,
+        took: Duration,
+        recorder: &mut Recorder,
+        now: Instant,
+    ) -> Result<Option<usize>, String> {
+        let in_words = |failure: &Failure| shortened(&failure.to_string()).into_string();
+        match (&mut self.step, answer) {
+            (Step::ListLogs, Ok(logs)) => {
+                let read = |log: Raw<'_>| {
+                    let mut fields = log.items()?;
+                    Source::new(fields.next()?.as_str()?, fields.next()?.as_str()?)
+                };
+                self.begin_round(logs.items().into_iter().flatten().filter_map(read), recorder, now);
+            }
+            (Step::ListLogs, Err(failure)) if failure.is_not_found() => self.step = Step::ListOwnLogs,
+            (Step::ListOwnLogs, Ok(names)) => {
+                self.begin_round(walk::names(names).filter_map(|name| Source::new("", name)), recorder, now);
+            }
+            (Step::ListLogs | Step::ListOwnLogs, Err(failure)) if !failure.is_transient() => {
+                self.begin_round(std::iter::empty(), recorder, now);
+            }
+            (Step::Span(_), Err(failure)) if !failure.is_transient() => {
+                return Err(format!("it needs the level srv for `.history/**:*` there: {}", in_words(failure)));
+            }
+            (Step::Span(source), Ok(span)) => {
+                let bound = |index| span.items()?.nth(index)?.as_int().filter(|id| (0..HIGHEST_ID).contains(id));
+                let (first, end) = bound(0).zip(bound(1)).ok_or("its `span` is malformed")?;
+                let log = recorder
+                    .copy_of(&pattern::join(&self.child, &source.site), &source.name)
+                    .ok_or("there are too many logs")?;
+                let offset = first.max(recorder.logs()[log].next_id());
+                self.step = Step::Fetch { node: source.node(&self.child), log, offset, end, count: FIRST_PAGE };
+            }
+            // Another program's records can be so large that fewer have to be asked for.
+            (Step::Fetch { count: count @ 2.., .. }, Err(failure)) if failure.is_unusable_result() => {
+                *count = (*count).min(FIRST_PAGE * FIRST_PAGE) / 2;
+            }
+            (Step::Fetch { log, offset, end, count, .. }, Ok(page)) => {
+                let records = read_records(page, *offset).ok_or("its records are malformed")?;
+                if !records.iter().all(|&(topic, record)| recorder.add_copied(*log, topic, record)) {
+                    return Err("the history has too many series".into());
+                }
+                *offset = records.last().map_or(*offset + (*count).min(*end - *offset), |(_, last)| last.id + 1);
+                *count = next_count(*count, records.len() as i64, took);
+            }
+            (_, Err(failure)) => return Err(in_words(failure)),
+        }
+        Ok(match self.step {
+            Step::Fetch { log, offset, end, .. } if offset >= end => Some(log),
+            _ => None,
+        })
+    }
 }
 
 impl Copier {
-    pub(super) fn on_mounted(&self, mount_point: &str) {
-        self.children.borrow_mut().insert(mount_point.into(), None);
-        self.changed.notify_one();
-        self.hurried.notify_waiters();
+    pub(super) fn on_mounted(&mut self, child: &Arc<str>, now: Instant) {
+        let new_job = || Job {
+            child: child.clone(),
+            step: Step::ListLogs,
+            state: State::DueAt(now),
+            sources: Vec::new(),
+            problem_of_this_round: None,
+            problem: None,
+        };
+        self.jobs.entry(child.clone()).or_insert_with(new_job);
     }
 
-    pub(super) fn on_left(&self, mount_point: &str) {
-        self.children.borrow_mut().remove(mount_point);
+    pub(super) fn on_left(&mut self, child: &str) {
+        self.jobs.remove(child);
     }
 
-    pub(super) fn on_link_ended(&self) {
-        self.children.take();
+    pub(super) fn hurry(&mut self, now: Instant) {
+        for job in self.jobs.values_mut().filter(|job| matches!(job.state, State::DueAt(_))) {
+            job.state = State::DueAt(now);
+        }
     }
 
-    pub(super) fn hurry(&self) -> Option<Value> {
-        self.hurried.notify_waiters();
-        None
-    }
-
-    pub(super) fn last_sync(&self, log: usize) -> Option<DateTime> {
-        DateTime::from_unix_millis(*self.synced_at.borrow().get(&log)?)
+    pub(super) fn last_sync(&self, log: usize, now: Clocks) -> Option<DateTime> {
+        DateTime::from_unix_millis(now.wall_ms - (now.monotonic - *self.synced_at.get(&log)?).as_millis() as i64)
     }
 
     pub(super) fn problem(&self) -> Option<String> {
-        let children = self.children.borrow();
-        children
-            .iter()
-            .find_map(|(child, problem)| Some(format!("the log of {child} is not copied: {}", problem.as_ref()?)))
+        self.jobs
+            .values()
+            .find_map(|job| Some(format!("the log of {} is not copied: {}", job.child, job.problem.as_ref()?)))
     }
-}
 
-/// Never returns.
-pub(super) async fn run(history: &History, link: &Caller) {
-    let (mut running, mut tasks) = (std::collections::HashSet::new(), FuturesUnordered::new());
-    loop {
-        for child in history.copier.children.borrow().keys().filter(|&child| running.insert(child.clone())) {
-            tasks.push(follow(history, link, child.clone()));
-        }
-        tokio::select! {
-            () = history.copier.changed.notified() => {}
-            Some(child) = tasks.next() => drop(running.remove(&child)),
+    pub(super) fn next_deadline(&self) -> Option<Instant> {
+        self.jobs.values().filter_map(|job| if let State::DueAt(at) = job.state { Some(at) } else { None }).min()
+    }
+
+    pub(super) fn ask_what_is_due(&mut self, recorder: &Recorder, mirror: &mut Mirror, now: Instant) {
+        for job in self.jobs.values_mut().filter(|job| matches!(job.state, State::DueAt(at) if at <= now)) {
+            job.state = match job.step {
+                Step::Fetch { .. } if recorder.has_full_batch() => State::DueAt(now + PAUSE_FOR_THE_DISK),
+                _ => State::Asking { ticket: mirror.ask(&job.child, job.call(), now) },
+            };
         }
     }
-}
 
-/// Gives the mount point back when the child has left.
-async fn follow(history: &History, link: &Caller, child: String) -> String {
-    let copier = &history.copier;
-    while copier.children.borrow().contains_key(&child) {
-        let logs = logs_of(link, &child).await;
-        let mut problem = None;
-        for (site, name) in &logs {
-            problem = copy(history, link, &child, site, name).await.err().map(|error| format!("{error:#}")).or(problem);
+    pub(super) fn on_answer(
+        &mut self,
+        ticket: u64,
+        answer: Answer<'_>,
+        took: Duration,
+        recorder: &mut Recorder,
+        now: Instant,
+    ) {
+        let is_its = |job: &&mut Job| matches!(job.state, State::Asking { ticket: own } if own == ticket);
+        let Some(job) = self.jobs.values_mut().find(is_its) else { return };
+        job.state = State::DueAt(now);
+        match job.on_answer(answer, took, recorder, now) {
+            Ok(None) => return,
+            Ok(Some(log)) => drop(self.synced_at.insert(log, now)),
+            Err(problem) => drop(job.problem_of_this_round.get_or_insert(problem)),
         }
-        if let Some(noted) = copier.children.borrow_mut().get_mut(&child).filter(|noted| **noted != problem) {
-            *noted = problem;
-            history.changed.notify_one();
-        }
-        timeout(if logs.is_empty() { PAUSE_WITHOUT_HISTORY } else { PAUSE }, copier.hurried.notified()).await.ok();
+        job.next_source(now);
     }
-    child
-}
-
-/// Each with its site below the child. Another program has only its own logs copied.
-async fn logs_of(link: &Caller, child: &str) -> Vec<(String, String)> {
-    let describe =
-        |log: &Value| Some((log.as_list()?.first()?.as_str()?.into(), log.as_list()?.get(1)?.as_str()?.into()));
-    let logs: Vec<(String, String)> = match link.call(&format!("{child}/.history"), "logs", Value::Null).await {
-        Ok(logs) => logs.as_list().unwrap_or_default().iter().filter_map(describe).collect(),
-        Err(Failure::Refused { code: ErrorCode::METHOD_NOT_FOUND, .. }) => {
-            let listing = link.call(&format!("{child}/.history/{RECORDS}"), "ls", Value::Null).await;
-            names(&listing.unwrap_or_default()).into_iter().map(|name| (String::new(), name)).collect()
-        }
-        Err(_) => Vec::new(),
-    };
-    let is_valid = |(site, name): &(String, String)| {
-        site.len() + name.len() < 512
-            && is_usable_name(name)
-            && (site.is_empty() || check_mount_point(site) == Ok(site))
-    };
-    logs.into_iter().filter(is_valid).take(LOGS_OF_A_CHILD).collect()
-}
-
-async fn copy(history: &History, link: &Caller, child: &str, site: &str, name: &str) -> Result<()> {
-    // Where brokers are mounted in one another, the own log comes round again.
-    if history.book.borrow().logs()[0].stored().name == name {
-        return Ok(());
-    }
-    let node = format!("{}/{RECORDS}/{name}", pattern::join(&format!("{child}/.history"), site));
-    let span =
-        link.call(&node, "span", Value::Null).await.context("it needs the level srv for `.history/**:*` there")?;
-    let bound = |index| span.as_list()?.get(index).and_then(Value::as_int).filter(|id| (0..HIGHEST_ID).contains(id));
-    let (first, end) = bound(0).zip(bound(1)).context("its `span` is malformed")?;
-    let log =
-        history.book.borrow_mut().copy_of(&pattern::join(child, site), name).context("there are too many logs")?;
-
-    let (mut offset, mut count) = (first.max(history.book.borrow().logs()[log].next_id()), FIRST_PAGE);
-    while offset < end {
-        while history.book.borrow().has_full_batch() {
-            sleep(Duration::from_millis(20)).await;
-        }
-        let (began, asked) = (Instant::now(), count.min(end - offset));
-        let response = link.call_for_response(Call::new(&node, "fetch", &Value::from_iter([offset, asked]))).await?;
-        let records = read_records(result_of(&response)?, offset).context("its records are malformed")?;
-        for &(topic, record) in &records {
-            ensure!(history.book.borrow_mut().add_copied(log, topic, record), "the history has too many series");
-        }
-        history.changed.notify_one();
-
-        offset = records.last().map_or(offset + asked, |(_, last)| last.id + 1);
-        count = match records.len() as i64 {
-            0 => count.saturating_mul(2),
-            got if began.elapsed() < PAGE_TIME / 2 => count.min(2 * got).max(FIRST_PAGE) * 2,
-            got if began.elapsed() > PAGE_TIME => (got / 2).max(FIRST_PAGE),
-            got => got.max(FIRST_PAGE),
-        };
-        // This leaves at least half of the link to live traffic.
-        sleep(began.elapsed()).await;
-    }
-    history.copier.synced_at.borrow_mut().insert(log, clocks().wall);
-    Ok(())
 }

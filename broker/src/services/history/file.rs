@@ -3,10 +3,10 @@
 use std::fs::{self, OpenOptions};
 use std::ops::Range;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, Row, Transaction};
 use shvhub_protocol::Access;
 use tracing::error;
@@ -15,6 +15,7 @@ use super::block::Block;
 use super::log::{Stored, Write};
 use super::series::{Latest, Name};
 use super::timeline::{Mark, Timeline};
+use crate::files;
 
 pub(super) const FILE_NAME: &str = "history.sqlite";
 /// "SHVl" in the file's header.
@@ -53,7 +54,7 @@ pub(super) struct Boot {
 }
 
 /// What one transaction does.
-pub(super) struct Batch {
+pub(in crate::services) struct Batch {
     pub(super) writes: Vec<Write>,
     pub(super) boot: Boot,
     pub(super) max_size: usize,
@@ -71,7 +72,7 @@ pub(super) fn is_damage(error: &anyhow::Error) -> bool {
     matches!(code, Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase))
 }
 
-pub(super) struct File(Connection);
+pub(in crate::services) struct File(Connection);
 
 fn read_block(row: &Row<'_>) -> rusqlite::Result<Block> {
     let (_, log, first_id, last_id, first_time, last_time, data): (i64, _, _, _, _, _, _) = row.try_into()?;
@@ -97,7 +98,16 @@ impl File {
         if !path.try_exists()? {
             OpenOptions::new().append(true).create(true).mode(0o600).open(path)?;
         }
-        let Self(mut connection) = Self::connect(path)?;
+        Self::connect(path)?.migrated()
+    }
+
+    #[cfg(test)]
+    pub(in crate::services) fn in_memory() -> Result<Self> {
+        Self(Connection::open_in_memory()?).migrated()
+    }
+
+    fn migrated(self) -> Result<Self> {
+        let Self(mut connection) = self;
         let (version, known) = (number(&connection, "PRAGMA user_version")?, MIGRATIONS.len() as i64);
         let is_ours = number(&connection, "PRAGMA application_id")? == APPLICATION_ID;
         ensure!(
@@ -123,8 +133,7 @@ impl File {
         let aside = path.with_added_extension("damaged");
         error!("{} is damaged; it is kept as {}, and a new history begins", path.display(), aside.display());
         for ending in ["-wal", "-shm"] {
-            let with_ending = |path: &Path| PathBuf::from(format!("{}{ending}", path.display()));
-            fs::rename(with_ending(path), with_ending(&aside)).ok();
+            fs::rename(files::with_ending(path, ending), files::with_ending(&aside, ending)).ok();
         }
         Ok(fs::rename(path, aside)?)
     }
@@ -276,6 +285,9 @@ fn apply(transaction: &Transaction<'_>, write: &Write) -> rusqlite::Result<usize
 /// Copies what is on the disk, also beside a running broker. It replaces no file but an earlier copy.
 pub(crate) fn back_up(folder: &Path, target: &Path) -> Result<()> {
     let source = folder.join(FILE_NAME);
+    if let Some(obstacle) = files::obstacle_to_reading(&source) {
+        bail!(obstacle);
+    }
     ensure!(source.exists(), "there is no history in {}", folder.display());
     if let Ok(found) = target.metadata() {
         let mut header = [0; 72];

@@ -1,315 +1,375 @@
 //! `.history`: recording signals, and answering for them later.
 //!
-//! The [`Book`] takes records and never waits. What it has sealed is written on another thread, and
-//! queries run on a third, so a slow disk costs only the memory of what waits for it.
+//! The [`Recorder`] takes records and never waits. What it has sealed is written on another thread, and
+//! queries run on others, so a slow disk costs only the memory of what waits for it.
 
 mod block;
-mod book;
 mod copier;
+pub(super) mod disk;
 mod file;
 mod log;
 mod node;
 mod plot;
 mod query;
+mod question;
+mod recorder;
+mod saving;
 mod series;
 #[cfg(test)]
 mod tests;
 mod timeline;
 mod wire;
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeSet;
-use std::path::{Path, PathBuf};
-use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Duration;
+use std::convert::Infallible;
+use std::ops::Range;
+use std::time::{Duration, Instant};
 
-use anyhow::Result;
-use rustix::time::{ClockId, clock_gettime};
 use shvhub_chainpack::{Raw, Value};
 use shvhub_protocol::Access;
-use tokio::sync::{Notify, mpsc, watch};
-use tokio::task::{coop, spawn_blocking};
-use tokio::time::{Instant, sleep, sleep_until, timeout};
 
-use self::book::{Book, Clocks, Content};
 use self::copier::Copier;
+#[cfg(test)]
+pub(super) use self::file::File;
 pub(crate) use self::file::back_up;
-use self::file::{FILE_NAME, File};
-use self::node::Visit;
+use self::file::{Batch, Boot};
+use self::log::Stored;
+use self::node::{Nodes, Reaction};
+use self::question::Question;
+use self::recorder::{Content, Recorder};
+use self::saving::Saving;
 use self::series::Topic;
-use super::link::{Arrival, Signal, Status};
-use super::pace::until;
-use super::request::{Queue, Request, failed};
-use super::supervisor::Surroundings;
-use crate::client::{Caller, Inbox};
+use super::host::{Clocks, Context, Event, Outcome, RecentLosses, Request, Service, Signal, StatusRow};
+use super::mirror::{Change, Mirror};
+use crate::client::Failure;
 use crate::config::{Config, HistorySettings};
 use crate::pattern::{Paths, Ri};
-use crate::router::Service;
-use crate::server;
+use crate::router::ServiceSession;
 
 const REPEAT_KEY: i64 = 20;
 const OPEN_AGAIN: Duration = Duration::from_secs(10);
 
-fn clocks() -> Clocks {
-    // Unlike the monotonic clock, this means the same to the next run of the broker.
-    let since_boot = clock_gettime(ClockId::Boottime);
-    Clocks { wall: server::now().wall_ms, since_boot: since_boot.tv_sec * 1000 + since_boot.tv_nsec / 1_000_000 }
+pub(super) enum Command {
+    /// A damaged file is set aside, and a new one begun.
+    Open {
+        is_damaged: bool,
+    },
+    Commit(Batch),
+    Read(Request, Box<Question>),
 }
 
-struct History {
-    path: PathBuf,
-    /// The paths of the `record` patterns.
-    recorded: RefCell<Paths>,
-    book: RefCell<Book>,
-    /// It is locked by the write that is under way, which can outlast whoever has waited for it.
-    file: Arc<Mutex<File>>,
+pub(super) enum Report {
+    Opened(Result<Contents, String>),
+    Committed(Result<Committed, DiskError>),
+    Read(Request, Outcome),
+}
+
+/// What the file has, and what else it takes to go on with it.
+pub(super) struct Contents {
+    stored: (Vec<Stored>, Boot),
+    /// The name of the own log, if the file has none.
+    new_name: String,
+    boot_name: String,
+    bytes: Option<u64>,
+}
+
+pub(super) struct Committed {
+    batch: Batch,
+    /// The IDs that each log has now.
+    spans: Vec<Range<i64>>,
+    bytes: Option<u64>,
+}
+
+pub(super) struct DiskError {
+    pub(super) cause: String,
+    pub(super) is_damage: bool,
+}
+
+struct Recording {
+    recorder: Recorder,
     copier: Copier,
-    /// There may be something to write or to report.
-    changed: Notify,
-    mounted: RefCell<BTreeSet<String>>,
-    disk_problem: RefCell<Option<String>>,
-    is_damaged: Cell<bool>,
+    saving: Saving,
+    bytes: Option<u64>,
 }
 
-pub(super) async fn run(mut surroundings: Surroundings) {
-    let path = surroundings.folder.join(FILE_NAME);
-    let mut lost = 0;
-    while let Some(settings) = surroundings.settings(|config| config.history.clone()).await {
-        let status = Status::new(&surroundings.gate, "history");
-        let (subscriptions, open_methods) = (settings.record.clone(), node::OPEN_METHODS);
-        let service = Service {
-            name: "history",
-            node: Some(".history"),
-            open_methods,
-            subscriptions,
-            counts_losses: true,
-            roles: None,
-        };
-        let (link, inbox) = surroundings.open(service).await;
-        match History::open(&path, settings) {
-            Ok(history) => {
-                history.book.borrow_mut().note_lost(std::mem::take(&mut lost), clocks());
-                history.work(&link, inbox, &status, &mut surroundings.config).await;
-                if history.is_damaged.get() {
-                    drop(history);
-                    File::set_aside(&path).ok();
-                }
-            }
-            Err(error) => {
-                let problem = format!("nothing is recorded, as {} cannot be used: {error:#}", path.display());
-                status.report(Some(problem.clone())).await;
-                timeout(OPEN_AGAIN, count_lost(&link, inbox, &problem, &mut lost)).await.ok();
-            }
-        }
-        // The router's link ends a moment before the configuration does.
-        if let Ok(Err(_)) = timeout(Duration::from_millis(50), surroundings.config.changed()).await {
-            return;
-        }
-    }
+enum State {
+    /// With the cause of the last failure, if this is not the first try.
+    Opening(Option<String>),
+    Unusable {
+        cause: String,
+        retry_at: Instant,
+    },
+    Recording(Box<Recording>),
 }
 
-async fn count_lost(link: &Caller, mut inbox: Inbox, problem: &str, lost: &mut i64) {
-    while let Ok(payload) = inbox.next().await {
-        match Arrival::read(&payload) {
-            Some(Arrival::Signal(_)) => *lost += 1,
-            Some(Arrival::Request(request)) => request.answer::<Value>(link, Err(failed(problem))),
-            _ => {}
-        }
-    }
+pub(super) struct History {
+    settings: HistorySettings,
+    /// The paths of the `record` patterns.
+    recorded: Paths,
+    state: State,
+    /// The signals that were lost while there was no file, and since when by the clock that counts from the boot.
+    lost_without_file: Option<(i64, i64)>,
+    losses: RecentLosses,
+    /// So many of the recorder's losses are among those.
+    losses_seen: i64,
 }
 
 fn recorded_paths(settings: &HistorySettings) -> Paths {
     Paths::new(settings.record.iter().filter_map(|pattern| Some(Ri::parse_signal(pattern).ok()?.path)))
 }
 
-impl History {
-    fn open(path: &Path, settings: HistorySettings) -> Result<Self> {
-        let read = || File::open(path).and_then(|file| Ok((file.read_logs()?, file)));
-        let (stored, file) = match read() {
-            Err(error) if file::is_damage(&error) => File::set_aside(path).and_then(|()| read())?,
-            outcome => outcome?,
-        };
-        let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-        // A parent tells a new file from the old one by this name.
-        let new_name = hex::encode(rand::random::<[u8; 4]>());
-        Ok(Self {
-            path: path.into(),
-            recorded: RefCell::new(recorded_paths(&settings)),
-            book: RefCell::new(Book::new(settings, stored, &new_name, boot.trim(), clocks())),
-            file: Arc::new(Mutex::new(file)),
-            copier: Copier::default(),
-            changed: Notify::new(),
-            mounted: RefCell::default(),
-            disk_problem: RefCell::default(),
-            is_damaged: Cell::new(false),
-        })
-    }
-
-    /// Returns when the link has ended, the history has been turned off, or its file is damaged.
-    async fn work(&self, link: &Caller, inbox: Inbox, status: &Status, config: &mut watch::Receiver<Arc<Config>>) {
-        let (queue, requests) = Queue::new();
-        tokio::select! {
-            () = self.listen(link, inbox, queue) => {}
-            () = self.serve(link, requests) => {}
-            () = self.keep_saving(link, status) => {}
-            () = self.follow_config(link, config) => {}
-            () = copier::run(self, link) => {}
-        }
-        self.copier.on_link_ended();
-        self.book.borrow_mut().on_link_ended(clocks());
-        self.save().await;
-    }
-
-    async fn listen(&self, link: &Caller, mut inbox: Inbox, queue: Queue) {
-        while let Ok(payload) = inbox.next().await {
-            match Arrival::read(&payload) {
-                Some(Arrival::Signal(signal)) => self.record(&signal),
-                Some(Arrival::Mounted(mount)) => {
-                    self.mounted.borrow_mut().insert(mount.mount_point.clone());
-                    self.note_if_recorded(&mount.mount_point, mount.is_broker);
-                }
-                Some(Arrival::Left { mount_point, .. }) => {
-                    self.mounted.borrow_mut().remove(mount_point);
-                    self.copier.on_left(mount_point);
-                    self.book.borrow_mut().on_left(mount_point, clocks());
-                }
-                Some(Arrival::Request(request)) => queue.push(link, request),
-                _ => {}
-            }
-            self.changed.notify_one();
-            coop::consume_budget().await;
-        }
-    }
-
-    /// The log of a child is copied whatever the patterns say.
-    fn note_if_recorded(&self, mount_point: &str, is_broker: bool) {
-        let mut book = self.book.borrow_mut();
-        if is_broker {
-            self.copier.on_mounted(mount_point);
-        }
-        if self.recorded.borrow().reaches(mount_point) {
-            book.on_mounted(mount_point, clocks());
-        }
-    }
-
-    fn record(&self, signal: &Signal<'_>) {
-        let &Signal { path, source, name, value, ref header } = signal;
+impl Recording {
+    fn record(&mut self, signal: &Signal<'_>, now: Clocks) {
+        let &Signal { path, source, name, value, header } = signal;
         // Comings and goings have records of their own.
-        let mut book = self.book.borrow_mut();
-        if path.starts_with(".broker") || (name == "lsmod" && book.device_of(path).is_none()) {
+        if path.starts_with(".broker") || (name == "lsmod" && self.recorder.device_of(path).is_none()) {
             return;
         }
         let is_repeat =
             header.others().any(|(key, value)| key.as_int() == Some(REPEAT_KEY) && value.as_bool() == Some(true));
         let content = Content { value: value.bytes(), user: header.user_id.and_then(Raw::as_str), is_repeat };
-        book.record(
-            Topic { path, source, signal: name, access: header.access.unwrap_or(Access::READ) },
-            content,
-            clocks(),
-        );
+        self.recorder.record(Topic { path, source, signal: name, access: signal.access() }, content, now);
     }
 
-    async fn serve(&self, link: &Caller, mut requests: mpsc::Receiver<Request>) {
-        while let Some(request) = requests.recv().await {
-            request.answer_with(link, Visit::answer(self, link, &request)).await;
+    /// The log of a child is copied whatever the patterns say.
+    fn on_change(&mut self, change: &Change, now: Instant, mirror: &Mirror) {
+        match change {
+            Change::Mounted(mount_point) if mirror.device(mount_point).is_some_and(|it| it.mount().is_broker) => {
+                self.copier.on_mounted(mount_point, now);
+            }
+            Change::Left(mount_point, _) => self.copier.on_left(mount_point),
+            Change::Answered { ticket, result, took } => {
+                let answer = result.as_ref().map(|bytes| Raw::new(bytes).unwrap_or_default());
+                self.copier.on_answer(*ticket, answer, *took, &mut self.recorder, now);
+            }
+            _ => {}
         }
     }
 
-    async fn follow_config(&self, link: &Caller, config: &mut watch::Receiver<Arc<Config>>) {
-        while config.changed().await.is_ok() {
-            let Some(settings) = config.borrow().history.clone() else { return };
-            let before = self.book.borrow().settings().record.clone();
-            for (method, these, those) in
-                [("subscribe", &settings.record, &before), ("unsubscribe", &before, &settings.record)]
-            {
-                for pattern in these.iter().filter(|pattern| !those.contains(pattern)) {
-                    link.call(".broker/currentClient", method, pattern.as_str()).await.ok();
-                }
-            }
-            self.recorded.replace(recorded_paths(&settings));
-            self.book.borrow_mut().configure(settings);
-            self.mounted.borrow().iter().for_each(|mount_point| self.note_if_recorded(mount_point, false));
-            self.changed.notify_one();
-        }
-        // The broker has stopped, and the link still has its last news.
-        std::future::pending().await
-    }
-
-    /// Returns only when the file is damaged. An idle history neither wakes nor writes.
-    async fn keep_saving(&self, link: &Caller, status: &Status) {
-        let (mut dropped, mut last_look) = (0, clocks());
-        while !self.is_damaged.get() {
-            let HistorySettings { commit_interval, max_age, .. } = *self.book.borrow().settings();
-            let mut due =
-                max_age.map(|age| Instant::now() + commit_interval.max(age / 10).min(Duration::from_hours(1)));
-            loop {
-                let problem = self.disk_problem.borrow().clone();
-                status.report(problem.or_else(|| self.copier.problem())).await;
-                if self.book.borrow().has_unsaved() {
-                    let soon = Instant::now() + commit_interval;
-                    due = Some(due.map_or(soon, |due| due.min(soon)));
-                }
-                if self.book.borrow().has_full_batch() {
-                    break;
-                }
-                tokio::select! {
-                    () = until(due) => break,
-                    () = self.changed.notified() => sleep(Duration::from_millis(5)).await,
-                }
-            }
-
-            self.save().await;
-            // The answer comes behind all that the router still holds for this service.
-            let info = link.call(".broker/currentClient", "info", Value::Null).await.unwrap_or_default();
-            let total = info.field("droppedSignals").and_then(Value::as_int).unwrap_or(dropped);
-            self.book.borrow_mut().note_lost(total - dropped, last_look);
-            (dropped, last_look) = (total, clocks());
-            if self.disk_problem.borrow().is_some() {
-                let problem = self.disk_problem.borrow().clone();
-                status.report(problem).await;
-                sleep_until(Instant::now() + commit_interval).await;
-            }
+    fn on_request(&mut self, request: Request, context: &mut Context<History>) {
+        let Self { recorder, copier, .. } = self;
+        let nodes =
+            Nodes { recorder, copier, request: &request, rights: request.requester.rights(), now: context.clocks() };
+        match nodes.react() {
+            Ok(Reaction::Read(question)) => context.submit(Command::Read(request, question)),
+            Ok(Reaction::Status) => context.answer(request, Ok(self.describe().into())),
+            Ok(Reaction::Answer(result)) => context.answer(request, Ok(result)),
+            Err(failure) => context.answer(request, Err(failure)),
         }
     }
 
-    /// Writes all that has come so far.
-    async fn save(&self) {
-        self.book.borrow_mut().seal(clocks());
-        let mut left = self.book.borrow().count_sealed();
-        loop {
-            let (batch, file) = (self.book.borrow_mut().batch(clocks()), self.file.clone());
-            let write = move || {
-                let outcome = file.lock().unwrap_or_else(PoisonError::into_inner).commit(&batch);
-                outcome.map(|spans| (batch, spans))
-            };
-            match spawn_blocking(write).await.unwrap_or_else(|panic| Err(panic.into())) {
-                Ok((batch, spans)) => {
-                    left = left.saturating_sub(batch.writes.len());
-                    self.book.borrow_mut().on_saved(&batch, spans);
-                    self.disk_problem.take();
-                }
-                Err(error) => {
-                    self.is_damaged.set(file::is_damage(&error));
-                    return drop(self.disk_problem.replace(Some(format!("records cannot be written: {error:#}"))));
-                }
-            }
-            if left == 0 {
-                return;
-            }
-        }
+    fn count_unsaved(&self) -> i64 {
+        let own = &self.recorder.logs()[0];
+        own.next_id() - own.stored().ids.end
     }
 
     /// The result of `.history:status`.
     fn describe(&self) -> Value {
-        let book = self.book.borrow();
-        let own = &book.logs()[0];
+        let logs = self.recorder.logs();
         Value::map([
-            ("lost", book.total_lost().into()),
-            ("recorded", own.next_id().into()),
-            ("unsaved", (own.next_id() - own.stored().ids.end).into()),
-            ("series", Value::Int(book.logs().iter().map(|log| log.stored().catalogue.len() as i64).sum())),
-            ("bytes", self.path.metadata().ok().map(|file| file.len() as i64).into()),
-            ("problem", self.disk_problem.borrow().as_deref().into()),
+            ("lost", self.recorder.total_lost().into()),
+            ("recorded", logs[0].next_id().into()),
+            ("unsaved", self.count_unsaved().into()),
+            ("series", Value::Int(logs.iter().map(|log| log.stored().catalogue.len() as i64).sum())),
+            ("bytes", self.bytes.map(|bytes| bytes as i64).into()),
+            ("problem", self.saving.problem().into()),
         ])
+    }
+}
+
+impl History {
+    fn note_lost(&mut self, count: i64, since_boot_ms: i64) {
+        match &mut self.state {
+            State::Recording(recording) => recording.recorder.note_lost(count, since_boot_ms),
+            _ => self.lost_without_file.get_or_insert((0, since_boot_ms)).0 += count,
+        }
+    }
+
+    /// For devices whose coming the link has told of when they were not recorded.
+    fn note_mounted_devices(&mut self, now: Clocks, mirror: &Mirror) {
+        let State::Recording(recording) = &mut self.state else { return };
+        let mounted = mirror.devices().filter(|device| device.is_online()).map(|device| &device.mount().mount_point);
+        for mount_point in mounted.filter(|mount_point| self.recorded.reaches(mount_point)) {
+            recording.recorder.on_mounted(mount_point, now);
+        }
+    }
+
+    fn on_opened(&mut self, Contents { stored, new_name, boot_name, bytes }: Contents, now: Clocks, mirror: &Mirror) {
+        let mut recorder = Recorder::new(self.settings.clone(), stored, &new_name, &boot_name, now);
+        if let Some((count, since_boot_ms)) = self.lost_without_file.take() {
+            recorder.note_lost(count, since_boot_ms);
+        }
+        let mut copier = Copier::default();
+        for child in mirror.devices().filter(|device| device.is_online() && device.mount().is_broker) {
+            copier.on_mounted(&child.mount().mount_point, now.monotonic);
+        }
+        let is_first_try = matches!(self.state, State::Opening(None));
+        self.state = State::Recording(Box::new(Recording { recorder, copier, saving: Saving::default(), bytes }));
+        self.losses_seen = 0;
+        if !is_first_try {
+            self.note_mounted_devices(now, mirror);
+        }
+    }
+
+    fn on_report(&mut self, report: Report, context: &mut Context<Self>, mirror: &Mirror) {
+        match (report, &mut self.state) {
+            (Report::Read(request, outcome), _) => context.answer(request, outcome),
+            (Report::Opened(Ok(contents)), _) => self.on_opened(contents, context.clocks(), mirror),
+            (Report::Opened(Err(cause)), _) => {
+                self.state = State::Unusable { cause, retry_at: context.now() + OPEN_AGAIN }
+            }
+            (Report::Committed(Ok(committed)), State::Recording(recording)) => {
+                recording.bytes = committed.bytes;
+                recording.saving.on_committed(committed, &mut recording.recorder, context);
+            }
+            (Report::Committed(Err(DiskError { cause, is_damage: true })), State::Recording(recording)) => {
+                let unsaved = recording.count_unsaved();
+                self.state = State::Opening(Some(cause));
+                self.note_lost(unsaved, context.clocks().since_boot_ms);
+                context.submit(Command::Open { is_damaged: true });
+            }
+            (Report::Committed(Err(DiskError { cause, .. })), State::Recording(recording)) => {
+                recording.saving.on_failed(&cause)
+            }
+            (Report::Committed(_), _) => {}
+        }
+    }
+
+    fn problem_of_file(&self) -> Option<String> {
+        let (State::Opening(Some(cause)) | State::Unusable { cause, .. }) = &self.state else { return None };
+        Some(format!("nothing is recorded: {cause}"))
+    }
+
+    fn on_event_without_file(&mut self, event: Event<'_, Self>, context: &mut Context<Self>) {
+        match (event, &self.state) {
+            (Event::Signal(_), _) => self.note_lost(1, context.clocks().since_boot_ms),
+            (Event::Request(request), _) => {
+                // The cause names files of the gateway, which are not for everybody.
+                let problem = self.problem_of_file().filter(|_| request.has_access(Access::SERVICE));
+                context
+                    .answer(request, Err(Failure::failed(problem.as_deref().unwrap_or("the history is out of order"))));
+            }
+            (Event::Deadline, State::Unusable { cause, .. }) => {
+                self.state = State::Opening(Some(cause.clone()));
+                context.submit(Command::Open { is_damaged: false });
+            }
+            _ => {}
+        }
+    }
+}
+
+impl Service for History {
+    type Shared = Mirror;
+    type Settings = HistorySettings;
+    type Purpose = Infallible;
+    type Command = Command;
+    type Report = Report;
+
+    fn settings(config: &Config) -> Option<HistorySettings> {
+        config.history.clone()
+    }
+
+    fn start(settings: HistorySettings, context: &mut Context<Self>, _: &mut Mirror) -> Self {
+        context.submit(Command::Open { is_damaged: false });
+        Self {
+            recorded: recorded_paths(&settings),
+            settings,
+            state: State::Opening(None),
+            lost_without_file: None,
+            losses: RecentLosses::default(),
+            losses_seen: 0,
+        }
+    }
+
+    fn reload(&mut self, settings: HistorySettings, context: &mut Context<Self>, mirror: &mut Mirror) -> bool {
+        (self.recorded, self.settings) = (recorded_paths(&settings), settings.clone());
+        self.note_mounted_devices(context.clocks(), mirror);
+        if let State::Recording(recording) = &mut self.state {
+            recording.recorder.configure(settings);
+            recording.saving.run(&mut recording.recorder, context, mirror);
+        }
+        true
+    }
+
+    fn session(&self, _: &Mirror) -> ServiceSession {
+        ServiceSession {
+            node: Some(".history"),
+            open_methods: node::OPEN_METHODS,
+            subscriptions: self.settings.record.clone(),
+            counts_losses: true,
+            // A device's coming has to be recorded before its signals, which only one link keeps in order.
+            hears_of_mounts: true,
+            ..ServiceSession::new("history")
+        }
+    }
+
+    fn on_event(&mut self, event: Event<'_, Self>, context: &mut Context<Self>, mirror: &mut Mirror) {
+        let now = context.clocks();
+        match (event, &mut self.state) {
+            (Event::Change(Change::Value { .. } | Change::Node(_)), _) => return,
+            (Event::Report(report), _) => self.on_report(report, context, mirror),
+            (Event::Missed(missed), _) => {
+                let ago = now.monotonic.saturating_duration_since(missed.since).as_millis() as i64;
+                self.note_lost(missed.count as i64, now.since_boot_ms - ago);
+            }
+            (event, State::Recording(recording)) => match event {
+                Event::Signal(signal) => recording.record(&signal, now),
+                Event::Mounted(mount) if self.recorded.reaches(&mount.mount_point) => {
+                    recording.recorder.on_mounted(&mount.mount_point, now);
+                }
+                Event::Left { mount_point, .. } => recording.recorder.on_left(mount_point, now),
+                Event::Change(change) => recording.on_change(change, now.monotonic, mirror),
+                Event::Request(request) => recording.on_request(request, context),
+                Event::Deadline => recording.copier.ask_what_is_due(&recording.recorder, mirror, now.monotonic),
+                Event::LinkEnded => recording.recorder.on_link_ended(now),
+                Event::Stop => {
+                    recording.copier = Copier::default();
+                    recording.recorder.on_link_ended(now);
+                    recording.saving.finish();
+                }
+                _ => {}
+            },
+            (event, _) => self.on_event_without_file(event, context),
+        }
+
+        let State::Recording(recording) = &mut self.state else { return };
+        recording.saving.run(&mut recording.recorder, context, mirror);
+        let newly_lost =
+            recording.recorder.total_lost() - std::mem::replace(&mut self.losses_seen, recording.recorder.total_lost());
+        if newly_lost > 0 {
+            self.losses.add(newly_lost as u64, now.monotonic);
+        }
+    }
+
+    fn next_deadline(&self, _: &Mirror) -> Option<Instant> {
+        match &self.state {
+            State::Opening(_) => None,
+            State::Unusable { retry_at, .. } => Some(*retry_at),
+            State::Recording(it) => [it.saving.next_deadline(), it.copier.next_deadline()].into_iter().flatten().min(),
+        }
+    }
+
+    /// Signals wait in the router meanwhile.
+    fn takes_input(&self) -> bool {
+        !matches!(self.state, State::Opening(_))
+    }
+
+    fn status(&self, now: Instant, _: &Mirror) -> Vec<StatusRow> {
+        let problem = match &self.state {
+            State::Recording(recording) => {
+                recording.saving.problem().map(String::from).or_else(|| recording.copier.problem())
+            }
+            _ => self.problem_of_file(),
+        };
+        let losses =
+            self.losses.warning("history", "signals were not recorded, as they were too many or too large", now);
+        [StatusRow::new("history", problem)].into_iter().chain(losses).collect()
+    }
+
+    fn has_stopped(&self) -> bool {
+        match &self.state {
+            State::Opening(_) => false,
+            State::Unusable { .. } => true,
+            State::Recording(recording) => recording.saving.is_idle(),
+        }
     }
 }

@@ -66,7 +66,13 @@ impl Plot {
 
 /// The selections have the number's series, and those that say when its device was away. Each of the
 /// `columns` gives up to four points.
-pub(super) fn draw(reader: &Reader, selections: &[Selection], since: i64, until: i64, columns: i64) -> Result<Value> {
+pub(super) fn draw(
+    reader: &Reader<'_>,
+    selections: &[Selection],
+    since: i64,
+    until: i64,
+    columns: i64,
+) -> Result<Value> {
     let mut plot =
         Plot { since, width: (until - since) / columns + 1, columns: vec![Column::default(); columns as usize] };
     if let Some(last) = reader.snapshot(selections, since)?.unwrap_or_default().pop()

@@ -11,10 +11,10 @@ use super::log::LogView;
 use super::series::Name;
 
 /// A result ends after the time at which it has reached one of these.
-const MOST_RECORDS: usize = 10_000;
-const MOST_BYTES: usize = 1 << 20;
+const MAX_RECORDS: usize = 10_000;
+const MAX_BYTES: usize = 1 << 20;
 /// Only another program's log can have so much at one time, and that is split.
-const MOST_AT_ONE_TIME: usize = 8 << 20;
+const MAX_AT_ONE_TIME: usize = 8 << 20;
 
 /// A series that a query is about.
 #[derive(Clone)]
@@ -85,12 +85,12 @@ fn corrected<'a>(block: &'a Block, log: &LogView) -> impl Iterator<Item = Record
     })
 }
 
-pub(super) struct Reader {
-    pub(super) file: File,
+pub(super) struct Reader<'a> {
+    pub(super) file: &'a File,
     pub(super) unsaved: Vec<Arc<Block>>,
 }
 
-impl Reader {
+impl Reader<'_> {
     fn unsaved_of(&self, log: &LogView) -> impl DoubleEndedIterator<Item = &Arc<Block>> {
         let number = log.number;
         self.unsaved.iter().filter(move |block| block.log == number)
@@ -173,7 +173,7 @@ impl Reader {
 
     /// For `getLog`. It leaves `since` out, and runs backwards if `until` is earlier.
     pub(super) fn log(&self, selections: &[Selection], since: i64, mut until: i64, count: usize) -> Result<Vec<Entry>> {
-        let (direction, count) = (if until < since { -1 } else { 1 }, count.min(MOST_RECORDS));
+        let (direction, count) = (if until < since { -1 } else { 1 }, count.min(MAX_RECORDS));
         let mut entries = Vec::new();
         for selection in selections.iter().filter(|_| count > 0) {
             let mut page = Page { count, ..Page::default() };
@@ -222,15 +222,11 @@ impl Reader {
                     size += entries.last().map_or(0, Entry::size);
                     *missing = missing.saturating_sub(1);
                 }
-                if *missing == 0 || size > MOST_AT_ONE_TIME {
-                    ControlFlow::Break(())
-                } else {
-                    ControlFlow::Continue(())
-                }
+                if *missing == 0 || size > MAX_AT_ONE_TIME { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             })?;
         }
         entries.sort_by_key(|entry| (entry.time, entry.id));
-        Ok((size <= MOST_AT_ONE_TIME).then_some(entries))
+        Ok((size <= MAX_AT_ONE_TIME).then_some(entries))
     }
 
     /// For `fetch`: the first records with these IDs, as they were recorded.
@@ -244,7 +240,7 @@ impl Reader {
                 let series = name.map(|name| Wanted { name: name.clone(), path: name.path.as_str().into(), before: 0 });
                 entries.push(Entry::new(&record, series.as_ref(), false));
                 size += entries.last().map_or(0, Entry::size);
-                if entries.len() >= most || size >= MOST_BYTES / 4 {
+                if entries.len() >= most || size >= MAX_BYTES / 4 {
                     return Ok(entries);
                 }
             }
@@ -268,10 +264,10 @@ impl Page {
     }
 
     fn is_full(&self) -> bool {
-        self.entries.len() >= self.count || self.size >= MOST_BYTES
+        self.entries.len() >= self.count || self.size >= MAX_BYTES
     }
 
     fn is_closed_at(&self, time: i64) -> bool {
-        self.is_full() && (self.size >= MOST_AT_ONE_TIME || self.entries.last().is_some_and(|last| last.time != time))
+        self.is_full() && (self.size >= MAX_AT_ONE_TIME || self.entries.last().is_some_and(|last| last.time != time))
     }
 }

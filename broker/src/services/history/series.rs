@@ -124,6 +124,10 @@ impl Catalogue {
         all.filter_map(|(number, (name, latest))| Some((number, name.as_ref()?, latest)))
     }
 
+    pub(super) fn latest(&self, number: usize) -> &Latest {
+        &self.latest[number]
+    }
+
     pub(super) fn names(&self) -> Names {
         self.names.clone()
     }

@@ -1,23 +1,25 @@
-//! The book, its file and the queries against a plain list of what has happened, in virtual time.
+//! The recorder, its file and the queries against a plain list of what has happened, in virtual time.
 
 use std::path::Path;
+use std::time::Instant;
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use shvhub_chainpack::Value;
 use shvhub_protocol::Access;
 
-use super::book::{Book, Clocks, Content};
 use super::file::File;
 use super::query::{Entry, Reader, Selection, Wanted};
+use super::recorder::{Content, Recorder};
 use super::series::Topic;
 use crate::config::HistorySettings;
+use crate::services::host::Clocks;
 
 const PATHS: [&str; 3] = ["a/x", "a/y", "b/x"];
 
 /// A gateway whose clock is `error` off the true time.
 struct Gateway {
-    book: Book,
+    recorder: Recorder,
     file: File,
     true_time: i64,
     booted_at: i64,
@@ -26,39 +28,46 @@ struct Gateway {
 
 impl Gateway {
     fn boot(path: &Path, true_time: i64, error: i64, max_size: usize) -> Self {
-        let (file, now) = (File::open(path).unwrap(), Clocks { wall: true_time + error, since_boot: 0 });
+        let (file, now) = (
+            File::open(path).unwrap(),
+            Clocks { monotonic: Instant::now(), wall_ms: true_time + error, since_boot_ms: 0 },
+        );
         let settings = HistorySettings { max_size, ..HistorySettings::default() };
-        let book = Book::new(settings, file.read_logs().unwrap(), "own", &true_time.to_string(), now);
-        Self { book, file, true_time, booted_at: true_time, error }
+        let recorder = Recorder::new(settings, file.read_logs().unwrap(), "own", &true_time.to_string(), now);
+        Self { recorder, file, true_time, booted_at: true_time, error }
     }
 
     fn clocks(&self) -> Clocks {
-        Clocks { wall: self.true_time + self.error, since_boot: self.true_time - self.booted_at }
+        Clocks {
+            monotonic: Instant::now(),
+            wall_ms: self.true_time + self.error,
+            since_boot_ms: self.true_time - self.booted_at,
+        }
     }
 
     fn signal(&mut self, path: &str, value: i64) {
         let (value, now) = (Value::Int(value).to_chainpack(), self.clocks());
         let topic = Topic { path, source: "get", signal: "chng", access: Access::READ };
-        self.book.record(topic, Content { value: &value, ..Content::default() }, now);
+        self.recorder.record(topic, Content { value: &value, ..Content::default() }, now);
     }
 
     fn save(&mut self) {
         let now = self.clocks();
-        self.book.seal(now);
-        while self.book.count_sealed() > 0 {
-            let batch = self.book.batch(now);
-            self.book.on_saved(&batch, self.file.commit(&batch).unwrap());
+        self.recorder.seal(now, |path| !path.starts_with("gone"));
+        while self.recorder.count_sealed() > 0 {
+            let batch = self.recorder.batch(now);
+            self.recorder.on_saved(&batch, self.file.commit(&batch).unwrap());
         }
     }
 
-    fn query<T>(&self, file: &Path, prefix: &str, query: impl FnOnce(&Reader, &[Selection]) -> T) -> T {
-        let log = self.book.logs()[0].view();
+    fn query<T>(&self, file: &Path, prefix: &str, query: impl FnOnce(&Reader<'_>, &[Selection]) -> T) -> T {
+        let log = self.recorder.logs()[0].view();
         let names =
             log.names.iter().map(|name| name.clone().filter(|it| it.path.starts_with(prefix) && it.source != "ls"));
         let wanted =
             names.map(|name| name.map(|name| Wanted { path: name.path.as_str().into(), name, before: i64::MAX }));
         let selection = Selection { wanted: wanted.collect(), log };
-        query(&Reader { file: File::connect(file).unwrap(), unsaved: self.book.unsaved_blocks() }, &[selection])
+        query(&Reader { file: &File::connect(file).unwrap(), unsaved: self.recorder.unsaved_blocks() }, &[selection])
     }
 }
 
@@ -98,7 +107,7 @@ fn queries_agree_with_a_list_through_power_cuts_and_steps_of_the_clock() {
         }
         assert!(saved > 0, "seed {seed} has no power cut");
         gateway.error = 0;
-        let now = gateway.book.freeze(gateway.clocks());
+        let now = gateway.recorder.freeze(gateway.clocks());
 
         for _ in 0..20 {
             let [since, until] = [(); 2].map(|()| model[random.random_range(0..model.len())].0);
@@ -136,10 +145,10 @@ fn the_oldest_records_go_and_keep_records_save_a_quiet_value() {
     let folder = tempfile::TempDir::new().unwrap();
     let (path, most) = (&folder.path().join("history"), 512 << 10);
     let mut gateway = Gateway::boot(path, 1_800_000_000_000, 0, most);
-    ["a", "b", "gone"].into_iter().for_each(|device| gateway.book.on_mounted(device, gateway.clocks()));
+    ["a", "b", "gone"].into_iter().for_each(|device| gateway.recorder.on_mounted(device, gateway.clocks()));
     gateway.signal("b/quiet", 7);
     gateway.signal("gone/x", 8);
-    gateway.book.on_left("gone", gateway.clocks());
+    gateway.recorder.on_left("gone", gateway.clocks());
     for number in 0..300_000 {
         gateway.true_time += 1;
         gateway.signal("a/x", number);
@@ -156,7 +165,7 @@ fn the_oldest_records_go_and_keep_records_save_a_quiet_value() {
         plain(gateway.query(path, "", |reader, all| reader.snapshot(all, gateway.true_time).unwrap().unwrap()));
     assert_eq!(Vec::from_iter(values.iter().map(|it| it.2.as_int().unwrap())), [7, 299_999]);
     assert_eq!(
-        gateway.book.logs()[0].stored().catalogue.len(),
+        gateway.recorder.logs()[0].stored().catalogue.len(),
         4,
         "the series of the device that has gone are forgotten"
     );
@@ -171,12 +180,41 @@ fn what_a_stuck_disk_leaves_no_room_for_is_counted_in_a_gap() {
     for _ in 0..400 {
         gateway.true_time += 10;
         let topic = Topic { path: "a/x", source: "get", signal: "chng", access: Access::READ };
-        gateway.book.record(topic, Content { value: &value, ..Content::default() }, gateway.clocks());
+        gateway.recorder.record(topic, Content { value: &value, ..Content::default() }, gateway.clocks());
     }
-    let (recorded, lost) = (gateway.book.logs()[0].next_id(), gateway.book.total_lost());
+    let (recorded, lost) = (gateway.recorder.logs()[0].next_id(), gateway.recorder.total_lost());
     assert!(lost > 100 && recorded + lost == 400);
     gateway.save();
     gateway.save();
     let last = gateway.query(path, "", |reader, all| reader.log(all, i64::MAX, 0, 1).unwrap());
     assert_eq!(plain(last)[0].2, Value::map([("lost", lost.into()), ("millis", (10 * (lost - 1)).into())]));
+}
+
+#[test]
+fn a_devices_share_of_the_series_outlasts_its_logins() {
+    let folder = tempfile::TempDir::new().unwrap();
+    let mut gateway = Gateway::boot(&folder.path().join("history"), 1_800_000_000_000, 0, 256 << 20);
+    for login in 0..10 {
+        gateway.recorder.on_mounted("greedy", gateway.clocks());
+        (0..15_000).for_each(|number| gateway.signal(&format!("greedy/{login}/{number}"), 0));
+        gateway.recorder.on_left("greedy", gateway.clocks());
+    }
+    assert!(gateway.recorder.logs()[0].stored().catalogue.len() < 20_000);
+
+    let lost = gateway.recorder.total_lost();
+    gateway.recorder.on_mounted("quiet", gateway.clocks());
+    gateway.signal("quiet/x", 1);
+    assert_eq!(gateway.recorder.total_lost(), lost);
+}
+
+#[test]
+fn a_flood_of_queries_does_not_move_the_times_of_records() {
+    let folder = tempfile::TempDir::new().unwrap();
+    let mut gateway = Gateway::boot(&folder.path().join("history"), 1_800_000_000_000, 0, 256 << 20);
+    for number in 0..3000 {
+        let asked_at = gateway.recorder.freeze(gateway.clocks());
+        gateway.signal("a/x", number);
+        let recorded_at = gateway.recorder.logs()[0].stored().last_time;
+        assert!(asked_at < recorded_at && recorded_at < gateway.true_time + 1000);
+    }
 }

@@ -1,7 +1,6 @@
 //! The right times of records, from the time jumps and ambiguities of their log.
 
-/// A clock that says less has not been set. This is the start of 2010.
-pub(super) const EARLIEST_PLAUSIBLE: i64 = 1_262_304_000_000;
+use crate::services::host::Clocks;
 
 /// A record of a time jump or an ambiguity. A block never reaches across one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -62,8 +61,10 @@ impl Timeline {
 
         // A run that never learnt the time follows right after the one before it.
         for index in 1..eras.len() {
-            let (overlap, is_unset) =
-                (eras[index - 1].end.saturating_sub(eras[index].start), eras[index].start < EARLIEST_PLAUSIBLE);
+            let (overlap, is_unset) = (
+                eras[index - 1].end.saturating_sub(eras[index].start),
+                eras[index].start < Clocks::EARLIEST_PLAUSIBLE_MS,
+            );
             if is_unset && overlap >= 0 {
                 eras[index].shift(overlap.saturating_add(1));
             }
@@ -71,7 +72,8 @@ impl Timeline {
         // Otherwise a later clock is believed, and what would lie in its future is moved to just before it.
         for index in (1..eras.len()).rev() {
             let overlap = eras[index - 1].end.saturating_sub(eras[index].start);
-            let has_no_time = eras[index - 1].end < EARLIEST_PLAUSIBLE && eras[index].start >= EARLIEST_PLAUSIBLE;
+            let has_no_time = eras[index - 1].end < Clocks::EARLIEST_PLAUSIBLE_MS
+                && eras[index].start >= Clocks::EARLIEST_PLAUSIBLE_MS;
             if overlap > 0 || has_no_time {
                 eras[index - 1].shift((-1_i64).saturating_sub(overlap));
             }

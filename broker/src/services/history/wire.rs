@@ -2,30 +2,16 @@
 
 use std::collections::HashMap;
 
-use shvhub_chainpack::{DateTime, Encode, Raw, Sink, Value, Writer};
+use shvhub_chainpack::{DateTime, Raw, Value, Writer};
 use shvhub_protocol::Access;
 
 use super::block::{Kind, Record};
 use super::query::Entry;
 use super::series::Topic;
+use crate::services::host::Encoded;
 
 /// Far above any real ID, and far enough from overflow.
 pub(super) const HIGHEST_ID: i64 = 1 << 60;
-
-/// A result that is in ChainPack already.
-pub(super) struct Encoded(pub(super) Vec<u8>);
-
-impl Encode for Encoded {
-    fn encode<S: Sink>(&self, writer: &mut Writer<S>) {
-        writer.sink().put(&self.0);
-    }
-}
-
-impl From<Value> for Encoded {
-    fn from(value: Value) -> Self {
-        Self(value.to_chainpack())
-    }
-}
 
 /// Writes the time, the names from the key `first` on, the value, and the keys 7 and 8.
 fn write_common(writer: &mut Writer<Vec<u8>>, entry: &Entry, first: u8) {

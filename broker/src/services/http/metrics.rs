@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use shvhub_chainpack::Value;
+use shvhub_protocol::Access;
 
 use crate::client::{Call, Client, Failure};
 
@@ -79,20 +80,30 @@ fn add_fleet(families: &mut Families, pages: &[Value]) {
     }
 }
 
-/// Nothing for a role that may not see the fleet, as roles that were written for older releases may not.
-async fn fleet_pages(client: &mut Client) -> Vec<Value> {
+async fn may_list_fleet(client: &mut Client) -> Result<bool, Failure> {
+    let question = Value::from_iter([".broker/fleet", "list"]);
+    let level = client.call(Call::new(".broker/currentClient", "accessLevelForMethodCall", &question)).await?;
+    Ok(level.as_int().is_some_and(|level| Access::from_level(level) >= Access::SUPER_SERVICE))
+}
+
+/// Nothing for a role that may not see the fleet, as roles that were written for older releases may not. Any
+/// failure is that of the whole scrape, since a series that is missing raises no alert.
+async fn fleet_pages(client: &mut Client) -> Result<Vec<Value>, Failure> {
     let (mut pages, mut offset) = (Vec::new(), 0);
-    while let Ok(page) = client.call(Call::new(".broker/fleet", "list", &Value::map([("offset", offset.into())]))).await
-    {
+    if !may_list_fleet(client).await? {
+        return Ok(pages);
+    }
+    loop {
+        let page = client.call(Call::new(".broker/fleet", "list", &Value::map([("offset", offset.into())]))).await;
+        let page = page.map_err(|failure| Failure::later(format!("the fleet cannot be listed: {failure}")))?;
         let count = page.field("rows").and_then(Value::as_list).map_or(0, <[_]>::len);
         offset += count as i64;
         let is_last = count == 0 || page.field("matching").and_then(Value::as_int) <= Some(offset);
         pages.push(page);
         if is_last {
-            break;
+            return Ok(pages);
         }
     }
-    pages
 }
 
 fn render(counters: &Value, lines: &Value, traffic: &Value, fleet: &[Value]) -> String {
@@ -124,7 +135,7 @@ fn render(counters: &Value, lines: &Value, traffic: &Value, fleet: &[Value]) -> 
 }
 
 pub(super) async fn gather(client: &mut Client) -> Result<String, Failure> {
-    let fleet = fleet_pages(client).await;
+    let fleet = fleet_pages(client).await?;
     let mut ask = async |path, method| client.call(Call::new(path, method, &Value::Null)).await;
     Ok(render(
         &ask(".broker", "counters").await?,

@@ -2,16 +2,17 @@
 //! of whoever asks. Nothing here logs a request, since its path can hold a token.
 
 mod assets;
+mod browsing;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzz;
 
-mod meaning;
 mod metrics;
 mod offload;
 mod sign_in;
 mod socket;
+mod types;
 
-mod visitor;
+mod session;
 mod web;
 
 use std::convert::Infallible;
@@ -27,7 +28,7 @@ use shvhub_chainpack::Value;
 use shvhub_protocol::ErrorCode;
 use tokio::sync::Mutex;
 
-use self::visitor::Visitor;
+use self::session::HttpSession;
 use self::web::{LARGEST_CALL, Refusal, Request, Response};
 use super::json;
 use crate::client::{self, Call, Failure};
@@ -38,16 +39,16 @@ const IDLE_TIME: Duration = Duration::from_secs(70);
 
 pub(super) async fn serve(connection: HttpConnection) {
     let HttpConnection { stream, origin, settings, gate } = connection;
-    let visitor = &Visitor::new(origin, settings, gate);
+    let session = &HttpSession::new(origin, settings, gate);
     let service = service_fn(|request| async move {
-        let outcome = answer(visitor, request).await;
+        let outcome = answer(session, request).await;
         Ok::<_, Infallible>(outcome.unwrap_or_else(Refusal::into_response))
     });
     let mut server = http1::Builder::new();
     server.timer(TokioTimer::new()).header_read_timeout(IDLE_TIME).max_buf_size(32 * 1024);
     tokio::select! {
         _ = server.serve_connection(TokioIo::new(stream), service).with_upgrades() => {}
-        () = visitor.evicted() => {}
+        () = session.evicted() => {}
     }
 }
 
@@ -63,7 +64,7 @@ fn allowed_methods(path: &str) -> Option<&'static str> {
     }
 }
 
-async fn answer(visitor: &Visitor, request: Request) -> Result<Response, Refusal> {
+async fn answer(session: &HttpSession, request: Request) -> Result<Response, Refusal> {
     let (method, uri) = (request.method().clone(), request.uri().clone());
     // RFC 9112, section 3.2.
     if request.version() == Version::HTTP_11 && request.headers().get_all(header::HOST).iter().count() != 1 {
@@ -74,24 +75,24 @@ async fn answer(visitor: &Visitor, request: Request) -> Result<Response, Refusal
     }
     match (method.as_str(), uri.path()) {
         ("GET" | "HEAD", "/healthz") => {
-            visitor.open().await.call(Call::new("", "hello", &Value::Null)).await?;
+            session.open().await.call(Call::new("", "hello", &Value::Null)).await?;
             Ok(web::respond(StatusCode::OK, "text/plain", "ok\n"))
         }
         ("GET" | "HEAD", "/metrics") => {
-            let text = gather_metrics(visitor, &request).await?;
+            let text = gather_metrics(session, &request).await?;
             Ok(web::respond(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", text))
         }
-        ("POST", "/rpc") => call(visitor, request).await,
-        ("GET", "/session") => Ok(sign_in::check(visitor, &request).await),
-        ("POST", "/session") => sign_in::by_password(visitor, request).await,
-        ("DELETE", "/session") => sign_in::sign_out(visitor, &request).await,
-        ("GET", "/socket") => open_socket(visitor, request).await,
+        ("POST", "/rpc") => call(session, request).await,
+        ("GET", "/session") => Ok(sign_in::check(session, &request).await),
+        ("POST", "/session") => sign_in::by_password(session, request).await,
+        ("DELETE", "/session") => sign_in::sign_out(session, &request).await,
+        ("GET", "/socket") => open_socket(session, request).await,
         ("GET", path) if let Some(token) = path.strip_prefix("/login/") => {
             // Any page could otherwise use up an address's tries with a few images.
             if request.headers().get("sec-fetch-dest").is_some_and(|purpose| purpose != "document") {
                 return Err(Refusal::invalid(StatusCode::FORBIDDEN, "open this link as a page"));
             }
-            Ok(sign_in::by_link(visitor, token, uri.query().unwrap_or_default()).await)
+            Ok(sign_in::by_link(session, token, uri.query().unwrap_or_default()).await)
         }
         ("GET" | "HEAD", path) if let Some((media_type, content)) = assets::find(path) => {
             Ok(web::respond(StatusCode::OK, media_type, content))
@@ -104,10 +105,10 @@ async fn answer(visitor: &Visitor, request: Request) -> Result<Response, Refusal
     }
 }
 
-async fn call(visitor: &Visitor, request: Request) -> Result<Response, Refusal> {
-    let (token, mut client) = visitor.authorise(&request).await?;
-    let tab = client.tab().clone();
-    let mut body = tab.hold(Vec::new());
+async fn call(session: &HttpSession, request: Request) -> Result<Response, Refusal> {
+    let (token, mut client) = session.authorise(&request).await?;
+    let account = client.account().clone();
+    let mut body = account.hold(Vec::new());
     web::read_body(request, LARGEST_CALL, |bytes| body.extend(bytes)).await?;
     let parse = |body: &[u8]| {
         json::parse_call(web::parse_json(body)?).map_err(|problem| Refusal::invalid(StatusCode::BAD_REQUEST, problem))
@@ -117,24 +118,24 @@ async fn call(visitor: &Visitor, request: Request) -> Result<Response, Refusal> 
     let outcome = client.call_for_response(call).await;
     // Ending the session also ends a call that is still open.
     if !matches!(outcome, Err(Failure::NoAnswer(_))) {
-        visitor.keep(token, client).await;
+        session.keep(token, client).await;
     }
     let text = offload::convert(outcome?, |response| json::result(client::result_of(response)?)).await?;
-    let mut answer = tab.hold(text);
+    let mut answer = account.hold(text);
     answer.extend(b"\n");
     Ok(web::respond(StatusCode::OK, "application/json", Bytes::from_owner(answer)))
 }
 
-async fn gather_metrics(visitor: &Visitor, request: &Request) -> Result<String, Refusal> {
-    if visitor.settings().public_metrics {
+async fn gather_metrics(session: &HttpSession, request: &Request) -> Result<String, Refusal> {
+    if session.settings().public_metrics {
         // One at a time, as anybody can ask.
         static TURN: Mutex<()> = Mutex::const_new(());
         let _turn = TURN.lock().await;
-        return Ok(metrics::gather(&mut visitor.log_in_for_metrics().await?).await?);
+        return Ok(metrics::gather(&mut session.log_in_for_metrics().await?).await?);
     }
-    let (token, mut client) = visitor.authorise(request).await?;
+    let (token, mut client) = session.authorise(request).await?;
     let outcome = metrics::gather(&mut client).await;
-    visitor.keep(token, client).await;
+    session.keep(token, client).await;
     outcome.map_err(|failure| match failure {
         Failure::Refused { code: ErrorCode::METHOD_NOT_FOUND, .. } => Refusal::invalid(
             StatusCode::FORBIDDEN,
@@ -144,7 +145,7 @@ async fn gather_metrics(visitor: &Visitor, request: &Request) -> Result<String, 
     })
 }
 
-async fn open_socket(visitor: &Visitor, mut request: Request) -> Result<Response, Refusal> {
+async fn open_socket(session: &HttpSession, mut request: Request) -> Result<Response, Refusal> {
     let accepted = tungstenite::handshake::server::create_response_with_body(&request, Default::default);
     let accepted = match accepted {
         Ok(accepted) => accepted,
@@ -154,7 +155,7 @@ async fn open_socket(visitor: &Visitor, mut request: Request) -> Result<Response
             return Ok(headers.iter().fold(Refusal::invalid(status, error).into_response(), with));
         }
     };
-    let client = sign_in::resume(visitor, &request).await?;
+    let client = sign_in::resume(session, &request).await?;
     tokio::spawn(socket::bridge(hyper::upgrade::on(&mut request), client));
     Ok(accepted)
 }

@@ -3,12 +3,15 @@
 use tokio::sync::Mutex;
 use tokio::task::spawn_blocking;
 
-use crate::client::Held;
+use crate::client::AccountedBytes;
 
 /// Converting a smaller one takes a few milliseconds at most.
 const LARGE: usize = 32 * 1024;
 
-pub(super) async fn convert<T: Send + 'static>(bytes: Held, conversion: fn(&[u8]) -> T) -> T {
+pub(super) async fn convert<T: Send + 'static>(
+    bytes: AccountedBytes,
+    conversion: impl FnOnce(&[u8]) -> T + Send + 'static,
+) -> T {
     if bytes.len() < LARGE {
         // Other connections get their turns between one value and the next.
         tokio::task::coop::consume_budget().await;

@@ -14,7 +14,7 @@ use crate::client;
 use crate::services::json::Failure;
 
 /// How long a request's body may take, and how long a call may go without news.
-pub(super) const PATIENCE: Duration = Duration::from_secs(30);
+pub(super) const TIMEOUT: Duration = Duration::from_secs(30);
 pub(super) const LARGEST_CALL: usize = 1 << 20;
 
 pub(super) type Request = hyper::Request<Incoming>;
@@ -121,7 +121,7 @@ pub(super) fn check_origin(request: &Request) -> Result<(), Refusal> {
 
 pub(super) async fn read_body(request: Request, limit: usize, mut keep: impl FnMut(&[u8])) -> Result<(), Refusal> {
     let mut body = Limited::new(request.into_body(), limit);
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     let too_slow = |_| Refusal::invalid(StatusCode::REQUEST_TIMEOUT, "the body has not come within 30 s");
     while let Some(frame) = timeout_at(deadline, body.frame()).await.map_err(too_slow)? {
         let frame = frame.map_err(|error| match error.is::<LengthLimitError>() {

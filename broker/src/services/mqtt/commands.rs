@@ -1,80 +1,58 @@
 //! Messages that set a property or call a method.
 
-use std::collections::{BTreeSet, VecDeque};
-use std::time::Duration;
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use futures_util::StreamExt;
-use futures_util::stream::FuturesUnordered;
-use rumqttc::QoS;
-use serde_json::json;
+use bytes::Bytes;
 use shvhub_chainpack::Value;
-use shvhub_protocol::ErrorCode;
-use tokio::time::Instant;
 
-use super::Bridge;
-use crate::client::discovery::{methods, named, type_of};
-use crate::client::file::may_pass;
-use crate::client::{Call, Failure};
-use crate::services::bridge::is_own_session;
-use crate::services::json;
-use crate::services::request::{invalid, not_found, refusal};
+use super::{Mqtt, Purpose};
+use crate::client::{self, Answer, Call, Failure, Method, Methods, Timeout};
+use crate::services::bridge::{Place, Places, is_own_session};
+use crate::services::host::Context;
+use crate::services::mirror::{Mirror, View};
 use crate::types::{Given, Type};
 
-const LARGEST_COMMAND: usize = 64 * 1024;
-const WAITING_COMMANDS: usize = 1024;
-/// A device that hangs must leave room for the commands to the others.
-const WAITING_FOR_ONE_DEVICE: usize = 128;
-const COMMANDS_AT_ONCE: usize = 256;
+pub(super) const MAX_COMMAND: usize = 64 * 1024;
 /// A switch must not move long after somebody asked for it.
-const LONGEST_WAIT: Duration = Duration::from_secs(30);
+const MAX_WAIT: Duration = Duration::from_secs(30);
 
-pub(super) struct Command {
+pub(super) struct Order {
     pub(super) path: String,
     /// `None` for `…/set`.
     pub(super) method: Option<String>,
-    pub(super) payload: bytes::Bytes,
+    pub(super) payload: Bytes,
 }
 
-impl Command {
-    fn method(&self) -> &str {
+impl Order {
+    pub(super) fn method(&self) -> &str {
         self.method.as_deref().unwrap_or("set")
     }
 
-    fn describe_failure(&self, failure: Failure) -> String {
-        let mut report = json::Failure::from(failure).to_json();
-        report["method"] = json!(self.method());
-        report.to_string()
-    }
-}
-
-struct Waiting {
-    mount_point: String,
-    since: Instant,
-    command: Command,
-}
-
-/// Commands for one device are carried out in order, and those for different devices at once.
-#[derive(Default)]
-pub(super) struct Queue {
-    waiting: VecDeque<Waiting>,
-    /// The mount points of the commands that are being carried out.
-    busy: BTreeSet<String>,
-}
-
-impl Queue {
-    fn has_room_for(&self, mount_point: &str) -> bool {
-        let own = self.waiting.iter().filter(|waiting| waiting.mount_point == mount_point);
-        self.waiting.len() < WAITING_COMMANDS && own.count() < WAITING_FOR_ONE_DEVICE
-    }
-
-    fn begin_next(&mut self) -> Option<Waiting> {
-        if self.busy.len() >= COMMANDS_AT_ONCE {
-            return None;
+    fn check(&self, view: &View) -> Result<(), Failure> {
+        if self.payload.is_empty() {
+            // That is also how a retained command is removed, which must not carry it out.
+            return Err(Failure::invalid("an empty message calls nothing; send null for no parameter"));
         }
-        let place = self.waiting.iter().position(|waiting| !self.busy.contains(&waiting.mount_point))?;
-        let next = self.waiting.remove(place)?;
-        self.busy.insert(next.mount_point.clone());
-        Some(next)
+        if self.payload.len() > MAX_COMMAND {
+            return Err(Failure::invalid(format!("a command has at most {} KiB", MAX_COMMAND / 1024)));
+        }
+        if !view.contains(&self.path) || is_own_session(&self.path) {
+            return Err(Failure::not_found());
+        }
+        Ok(())
+    }
+
+    /// `present` is the property's value, which gives the fields that the message leaves out.
+    fn param(&self, takes: &Type, present: Option<&Value>) -> Result<Value, Failure> {
+        let text = str::from_utf8(&self.payload).map_err(|_| Failure::invalid("the message is not UTF-8"))?;
+        // Text may happen to look like JSON of another type.
+        let as_text = |problem| match takes {
+            Type::String(_) if !text.starts_with('"') => takes.read(&Given::Word(text.into()), present),
+            _ => Err(problem),
+        };
+        takes.read(&given(text), present).or_else(as_text).map_err(Failure::invalid)
     }
 }
 
@@ -88,94 +66,144 @@ fn given(text: &str) -> Given {
     }
 }
 
-impl Bridge {
-    /// Gives the result as JSON.
-    async fn call(&self, path: &str, method: &str, payload: &[u8]) -> Result<serde_json::Value, Failure> {
-        if !self.export.contains(path) || is_own_session(path) {
-            return Err(not_found());
-        }
-        let text = str::from_utf8(payload).map_err(|_| invalid("the message is not UTF-8"))?;
-        let methods = match self.link.call(path, "dir", Value::Null).await {
-            // Without its type, the value would go unchecked and in the wrong form.
-            Err(failure) if may_pass(&failure) => return Err(failure),
-            outcome => methods(&outcome.unwrap_or_default()),
-        };
-        let [takes, gives] =
-            ["param", "result"].map(|part| named(&methods, method).map(|it| type_of(it, part)).unwrap_or_default());
-        let present = match method == "set" && takes.has_fields() {
-            true => self.link.call(path, "get", Value::Null).await.ok(),
-            false => None,
-        };
-        let read = |given| takes.read(&given, present.as_ref());
-        // Text may happen to look like JSON of another type.
-        let as_text = |problem| match takes {
-            Type::String(_) if !text.starts_with('"') => read(Given::Word(text.into())),
-            _ => Err(problem),
-        };
-        let param = read(given(text)).or_else(as_text).map_err(invalid)?;
-        Ok(gives.named_json(&self.link.make(Call::new(path, method, &param).with_user_id()).await?))
+/// The call that an order is waiting for.
+enum Step {
+    Describe,
+    ReadPresent { takes: Type },
+    Call { gives: Type },
+}
+
+struct Waiting {
+    order: Order,
+    since: Instant,
+    place: Place,
+}
+
+/// The first order is being carried out.
+struct Lane {
+    orders: VecDeque<Waiting>,
+    step: Step,
+}
+
+/// An order that has ended, with its result as JSON.
+pub(super) struct Ended {
+    pub(super) order: Order,
+    pub(super) outcome: Result<String, Failure>,
+}
+
+/// Orders for one device are carried out one after the other, and those for different devices at once.
+#[derive(Default)]
+pub(super) struct Commands {
+    /// By mount point.
+    lanes: BTreeMap<Arc<str>, Lane>,
+    places: Places,
+    ended: VecDeque<Ended>,
+}
+
+fn too_late() -> Failure {
+    Failure::later("the command has waited too long, and was not sent")
+}
+
+fn ask(call: Call, timeout: Timeout, mount_point: &Arc<str>, context: &mut Context<Mqtt>) {
+    context.call(call, timeout, Purpose::Order(mount_point.clone()));
+}
+
+impl Commands {
+    pub(super) fn next_ended(&mut self) -> Option<Ended> {
+        self.ended.pop_front()
     }
 
-    async fn carry_out(&self, command: &Command, since: Instant) -> Result<(), Failure> {
-        if since.elapsed() > LONGEST_WAIT {
-            return Err(refusal(ErrorCode::TRY_AGAIN_LATER, "the command has waited too long, and was not sent"));
+    pub(super) fn add(&mut self, order: Order, view: &View, context: &mut Context<Mqtt>, mirror: &Mirror) {
+        let take_place = |()| {
+            let place = self.places.take(&order.path, order.path.len() + order.payload.len(), mirror);
+            place.ok_or_else(|| Failure::later("too many commands wait"))
+        };
+        let place = match order.check(view).and_then(take_place) {
+            Ok(place) => place,
+            Err(failure) => return self.ended.push_back(Ended { order, outcome: Err(failure) }),
+        };
+        let mount_point = place.mount_point.clone();
+        let lane =
+            self.lanes.entry(mount_point.clone()).or_insert(Lane { orders: VecDeque::new(), step: Step::Describe });
+        lane.orders.push_back(Waiting { order, since: context.now(), place });
+        if lane.orders.len() == 1 {
+            self.begin_first(&mount_point, context);
         }
-        let Command { path, method, payload } = command;
-        let result = self.call(path, command.method(), payload).await?;
-        if let Some(method) = method {
-            self.publish(self.topics.of_method(path, "$result", method), false, result.to_string().into()).await;
-        } else if let Ok(value) = self.link.call(path, "get", Value::Null).await {
-            // Not every property signals its changes.
-            self.on_value(path, &value, false).await;
-        }
-        Ok(())
     }
 
-    fn check(&self, command: &Command, mount_point: &str) -> Result<(), Failure> {
-        if command.payload.is_empty() {
-            // That is also how a retained command is removed, which must not carry it out.
-            return Err(invalid("an empty message calls nothing; send null for no parameter"));
-        }
-        if command.payload.len() > LARGEST_COMMAND {
-            return Err(invalid(format!("a command has at most {} KiB", LARGEST_COMMAND / 1024)));
-        }
-        if !self.commands.borrow().has_room_for(mount_point) {
-            return Err(refusal(ErrorCode::TRY_AGAIN_LATER, "too many commands wait"));
-        }
-        Ok(())
-    }
-
-    /// It never waits, as the connection's loop calls it.
-    pub(super) fn add_command(&self, command: Command) {
-        let mount_point = self.device_of(&command.path).unwrap_or_default().to_owned();
-        if let Err(failure) = self.check(&command, &mount_point) {
-            let topic = self.topics.below(&command.path, "$error");
-            if let Some(client) = &*self.client.borrow() {
-                client.try_publish(topic, QoS::AtMostOnce, false, command.describe_failure(failure)).ok();
-            }
+    fn end_first(&mut self, mount_point: &str, outcome: Result<String, Failure>) {
+        let Some(Waiting { order, place, .. }) =
+            self.lanes.get_mut(mount_point).and_then(|lane| lane.orders.pop_front())
+        else {
             return;
-        }
-        self.commands.borrow_mut().waiting.push_back(Waiting { mount_point, since: Instant::now(), command });
-        self.command_added.notify_one();
+        };
+        self.places.give_back(place);
+        self.ended.push_back(Ended { order, outcome });
     }
 
-    /// Never returns.
-    pub(super) async fn obey(&self) {
-        let mut running = FuturesUnordered::new();
-        loop {
-            while let Some(Waiting { mount_point, since, command }) = self.commands.borrow_mut().begin_next() {
-                running.push(async move {
-                    if let Err(failure) = self.carry_out(&command, since).await {
-                        let report = command.describe_failure(failure);
-                        self.publish(self.topics.below(&command.path, "$error"), false, report.into()).await;
-                    }
-                    self.commands.borrow_mut().busy.remove(&mount_point);
-                });
-            }
-            tokio::select! {
-                () = self.command_added.notified() => {}
-                Some(()) = running.next() => {}
+    fn begin_first(&mut self, mount_point: &Arc<str>, context: &mut Context<Mqtt>) {
+        while let Some(lane) = self.lanes.get_mut(mount_point) {
+            match lane.orders.front() {
+                None => drop(self.lanes.remove(mount_point)),
+                Some(first) if first.since + MAX_WAIT < context.now() => self.end_first(mount_point, Err(too_late())),
+                Some(first) => {
+                    lane.step = Step::Describe;
+                    return ask(
+                        Call::new(&first.order.path, "dir", &Value::Null),
+                        Timeout::QUICK,
+                        mount_point,
+                        context,
+                    );
+                }
             }
         }
+    }
+
+    pub(super) fn on_answer(&mut self, mount_point: &Arc<str>, answer: Answer<'_>, context: &mut Context<Mqtt>) {
+        let Some(lane) = self.lanes.get_mut(mount_point) else { return };
+        if let Some(outcome) = lane.advance(answer, mount_point, context).transpose() {
+            self.end_first(mount_point, outcome);
+            self.begin_first(mount_point, context);
+        }
+    }
+}
+
+impl Lane {
+    /// Makes the next call for the first order, or returns its result.
+    fn advance(
+        &mut self,
+        answer: Answer<'_>,
+        mount_point: &Arc<str>,
+        context: &mut Context<Mqtt>,
+    ) -> Result<Option<String>, Failure> {
+        let Some(Waiting { order, since, .. }) = self.orders.front() else { return Ok(None) };
+        let (param, gives) = match (&self.step, answer) {
+            // Without its type, the value would go unchecked and in the wrong form.
+            (Step::Describe | Step::ReadPresent { .. }, Err(failure)) if failure.is_transient() => return Err(failure),
+            (Step::Describe, listing) => {
+                let methods = Methods::read(listing.unwrap_or_default());
+                let method = methods.named(order.method());
+                let takes = method.map(Method::param_type).unwrap_or_default();
+                if order.method() == "set" && takes.has_fields() && methods.safe_getter().is_some() {
+                    self.step = Step::ReadPresent { takes };
+                    ask(Call::new(&order.path, "get", &Value::Null), Timeout::QUICK, mount_point, context);
+                    return Ok(None);
+                }
+                (order.param(&takes, None)?, method.map(Method::result_type).unwrap_or_default())
+            }
+            (Step::ReadPresent { takes }, present) => {
+                (order.param(takes, present.and_then(client::decode).ok().as_ref())?, Type::Any)
+            }
+            (Step::Call { gives }, result) => {
+                let json = gives.named_json(&client::decode(result?)?).ok_or(Failure::TooCostly)?;
+                return Ok(Some(json.to_string()));
+            }
+        };
+        if *since + MAX_WAIT < context.now() {
+            return Err(too_late());
+        }
+        ask(Call::new(&order.path, order.method(), &param).with_user_id(), Timeout::LONG, mount_point, context);
+        self.step = Step::Call { gives };
+        Ok(None)
     }
 }

@@ -1,29 +1,71 @@
-//! Keeping the connection to the MQTT server up, and what arrives on it.
+//! The connection to the MQTT server.
 
+use std::convert::Infallible;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use anyhow::Result;
+use bytes::Bytes;
 use rumqttc::{AsyncClient, Event, EventLoop, LastWill, MqttOptions, Packet, Publish, QoS, SubscribeFilter, Transport};
-use tokio::time::{Instant, sleep};
+use tokio::sync::mpsc::{Sender, UnboundedReceiver};
+use tokio::time::sleep;
 
-use super::chores::Chore;
-use super::commands::Command;
-use super::topics::{AVAILABILITY, Meaning};
-use super::{Bridge, OFFLINE};
-use crate::config::BridgeSettings;
+use super::commands::MAX_COMMAND;
+use super::topics::{AVAILABILITY, Topics};
+use super::{Command, Mqtt, OFFLINE, Outgoing, Report, Settings};
+use crate::config::MqttSettings;
 use crate::server::tls_client_config;
-use crate::services::bridge::pause_after;
-use crate::services::link::Status;
+use crate::services::dialing::{read_tls_files, with_jitter};
+use crate::services::host::Backend;
+use crate::services::host::backends::Connection;
 
-/// So many messages wait for the server. The rest wait in the router, which keeps each property's newest.
+/// So many messages wait in the library.
 const QUEUE_LENGTH: usize = 256;
 const LARGEST_PACKET: usize = 32 << 20;
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
-/// A connection that ends sooner counts as a failed try, so that the pauses grow.
-const STEADY_TIME: Duration = Duration::from_secs(10);
-const CAUSES_OF_AN_EARLY_END: &str =
-    "; if it keeps ending at once, another gateway has the same name, or the server refuses a message for its size";
+/// The bridge hears of progress after so much.
+const REPORTED_WEIGHT: usize = 64 * 1024;
+
+pub(in crate::services) struct MqttServer {
+    settings: MqttSettings,
+    tls_files: Vec<Option<Vec<u8>>>,
+    connection: Option<Connection<Outgoing, Report>>,
+}
+
+impl MqttServer {
+    pub(in crate::services) fn new(Settings { mqtt, .. }: &Settings) -> Self {
+        Self { settings: mqtt.clone(), tls_files: read_tls_files(&mqtt.bridge), connection: None }
+    }
+}
+
+impl Backend<Mqtt> for MqttServer {
+    fn submit(&mut self, command: Command) {
+        match command {
+            Command::Connect { pause, filters } => {
+                let settings = self.settings.clone();
+                self.connection = Some(Connection::spawn(move |outgoing, reports| async move {
+                    sleep(with_jitter(pause)).await;
+                    let Err(error) = run(&settings, filters, outgoing, &reports).await;
+                    reports.send(Report::Failed(error.to_string())).await.ok();
+                }));
+            }
+            Command::Send(message) => {
+                if let Some(connection) = &mut self.connection {
+                    connection.send(message);
+                }
+            }
+        }
+    }
+
+    fn poll_report(&mut self, context: &mut Context<'_>) -> Poll<Report> {
+        self.connection.as_mut().map_or(Poll::Pending, |connection| connection.poll_report(context))
+    }
+
+    fn is_outdated(&self) -> bool {
+        read_tls_files(&self.settings.bridge) != self.tls_files
+    }
+}
 
 /// A server may deliver a message once for each subscription that matches, and those of a sweep overlap the usual ones.
 #[derive(Default)]
@@ -39,94 +81,84 @@ impl Doubles {
     }
 }
 
-impl Bridge {
-    fn connect(&self, settings: &BridgeSettings) -> Result<(AsyncClient, EventLoop)> {
-        let url = &settings.urls[0];
-        let host = if url.net.host.contains(':') { format!("[{}]", url.net.host) } else { url.net.host.clone() };
-        let mut options = MqttOptions::new(self.topics.of("").replace('/', "-"), host, url.net.port);
-        options.set_keep_alive(KEEP_ALIVE).set_max_packet_size(LARGEST_PACKET, LARGEST_PACKET);
-        options.set_last_will(LastWill::new(self.topics.below("", AVAILABILITY), OFFLINE, QoS::AtLeastOnce, true));
-        if let Some((user, password)) = &url.login {
-            options.set_credentials(user, password);
-        }
-        if let Some(files) = settings.tls() {
-            options
-                .set_transport(Transport::Tls(rumqttc::TlsConfiguration::Rustls(Arc::new(tls_client_config(files)?))));
-        }
-        Ok(AsyncClient::new(options, QUEUE_LENGTH))
+fn options(settings: &MqttSettings) -> Result<MqttOptions> {
+    let (url, topics) = (&settings.bridge.urls[0], Topics::new(settings));
+    let host = if url.net.host.contains(':') { format!("[{}]", url.net.host) } else { url.net.host.clone() };
+    let mut options = MqttOptions::new(topics.of("").replace('/', "-"), host, url.net.port);
+    options.set_keep_alive(KEEP_ALIVE).set_max_packet_size(LARGEST_PACKET, LARGEST_PACKET);
+    options.set_last_will(LastWill::new(topics.below("", AVAILABILITY), OFFLINE, QoS::AtLeastOnce, true));
+    if let Some((user, password)) = &url.login {
+        options.set_credentials(user, password);
     }
+    if let Some(files) = settings.bridge.tls() {
+        options.set_transport(Transport::Tls(rumqttc::TlsConfiguration::Rustls(Arc::new(tls_client_config(files)?))));
+    }
+    Ok(options)
+}
 
-    /// Each connection has a clean session, so that no command waits on the server for the next. Never returns.
-    pub(super) async fn keep_connected(&self, settings: &BridgeSettings, status: &Status) {
-        let mut failures = 0;
-        status.report_connecting().await;
-        loop {
-            let mut connected_at = None;
-            let mut doubles = Doubles::default();
-            let session = async {
-                let (client, mut events) = self.connect(settings)?;
-                loop {
-                    match events.poll().await? {
-                        Event::Incoming(Packet::ConnAck(_)) => {
-                            connected_at = Some(Instant::now());
-                            let filters = self.topics.filters().into_iter();
-                            client.try_subscribe_many(
-                                filters.map(|filter| SubscribeFilter::new(filter, QoS::AtMostOnce)),
-                            )?;
-                            self.client.replace(Some(client.clone()));
-                            self.add_chore(Chore::PublishAll { is_new_connection: true });
-                            status.report(None).await;
-                        }
-                        Event::Incoming(Packet::SubAck(_)) => doubles.subscriptions += 1,
-                        Event::Incoming(Packet::UnsubAck(_)) => {
-                            doubles.subscriptions = doubles.subscriptions.saturating_sub(1);
-                        }
-                        Event::Incoming(Packet::Publish(message)) if !doubles.is_double(&message) => {
-                            self.on_message(message);
-                        }
-                        _ => {}
-                    }
+/// Returns when the connection has ended.
+async fn run(
+    settings: &MqttSettings,
+    filters: Vec<String>,
+    outgoing: UnboundedReceiver<Vec<Outgoing>>,
+    reports: &Sender<Report>,
+) -> Result<Infallible> {
+    let (client, events) = AsyncClient::new(options(settings)?, QUEUE_LENGTH);
+    client.try_subscribe_many(filters.into_iter().map(|filter| SubscribeFilter::new(filter, QoS::AtMostOnce)))?;
+    tokio::select! {
+        biased;
+        ended = receive(events, reports) => ended,
+        ended = send(&client, outgoing, reports) => ended,
+    }
+}
+
+async fn receive(mut events: EventLoop, reports: &Sender<Report>) -> Result<Infallible> {
+    let mut doubles = Doubles::default();
+    loop {
+        let report = match events.poll().await? {
+            Event::Incoming(Packet::ConnAck(_)) => Report::Connected,
+            Event::Incoming(Packet::SubAck(_)) => {
+                doubles.subscriptions += 1;
+                continue;
+            }
+            Event::Incoming(Packet::UnsubAck(_)) => {
+                doubles.subscriptions = doubles.subscriptions.saturating_sub(1);
+                continue;
+            }
+            Event::Incoming(Packet::Publish(message)) if !doubles.is_double(&message) => {
+                // A copy does not keep the library's whole buffer. One byte too many shows that a command is too large.
+                let payload = Bytes::copy_from_slice(&message.payload[..message.payload.len().min(MAX_COMMAND + 1)]);
+                Report::Message { topic: message.topic, payload, is_retained: message.retain }
+            }
+            _ => continue,
+        };
+        reports.send(report).await.ok();
+    }
+}
+
+async fn send(
+    client: &AsyncClient,
+    mut outgoing: UnboundedReceiver<Vec<Outgoing>>,
+    reports: &Sender<Report>,
+) -> Result<Infallible> {
+    while let Some(batch) = outgoing.recv().await {
+        let mut taken = 0;
+        for message in batch {
+            taken += message.weight();
+            match message {
+                Outgoing::Publish { topic, payload, is_retained } => {
+                    client.publish_bytes(topic, QoS::AtMostOnce, is_retained, payload).await?;
                 }
-            };
-            let Err(error): Result<std::convert::Infallible> = session.await;
-            self.client.take();
-            let was_steady = connected_at.map(|at| at.elapsed() >= STEADY_TIME);
-            if was_steady == Some(true) {
-                failures = 0;
+                Outgoing::AskForRetained(filter) => {
+                    client.subscribe(&filter, QoS::AtMostOnce).await?;
+                    client.unsubscribe(filter).await?;
+                }
             }
-            let causes = if was_steady == Some(false) { CAUSES_OF_AN_EARLY_END } else { "" };
-            status.report(Some(format!("there is no connection: {error}{causes}"))).await;
-            sleep(pause_after(failures)).await;
-            failures += 1;
-        }
-    }
-
-    fn on_message(&self, Publish { topic, payload, retain, .. }: Publish) {
-        let meaning = self.topics.meaning(&topic);
-        // The server marks a message as retained only when it is an old one, sent for a new subscription.
-        if retain {
-            return self.on_retained(topic, meaning);
-        }
-        match meaning {
-            Meaning::Set(path) if !payload.is_empty() => self.add_command(Command { path, method: None, payload }),
-            Meaning::Call(path, method) => self.add_command(Command { path, method: Some(method), payload }),
-            Meaning::HomeAssistantStatus if payload == "online" => {
-                self.add_chore(Chore::PublishAll { is_new_connection: false });
+            if taken >= REPORTED_WEIGHT {
+                reports.send(Report::Taken(std::mem::take(&mut taken))).await.ok();
             }
-            _ => {}
         }
+        reports.send(Report::Taken(taken)).await.ok();
     }
-
-    fn on_retained(&self, topic: String, meaning: Meaning) {
-        let owner = self.sweeps.borrow().owner_of(&topic);
-        match (meaning, owner) {
-            // What others have published is theirs.
-            (Meaning::Set(_) | Meaning::Call(..), _) => {}
-            (Meaning::Availability(mount_point), owner) if owner.as_ref() != Some(&mount_point) => {
-                self.add_chore(Chore::Reconcile(mount_point));
-            }
-            (_, Some(mount_point)) => self.add_chore(Chore::Clear { mount_point, topic }),
-            (_, None) => {}
-        }
-    }
+    std::future::pending().await
 }

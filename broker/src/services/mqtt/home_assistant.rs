@@ -2,9 +2,8 @@
 
 use serde_json::{Value as Json, json};
 use sha2::{Digest, Sha256};
-use shvhub_chainpack::Value;
+use shvhub_chainpack::Raw;
 
-use super::survey::{Identity, Property};
 use super::topics::{AVAILABILITY, Topics};
 use crate::pattern;
 use crate::types::{Type, to_double};
@@ -13,6 +12,33 @@ use crate::types::{Type, to_double};
 const LONGEST_STATE: i128 = 255;
 /// It takes 1 to 100 for a number that has no range.
 const FAR: f64 = 1e9;
+
+/// What a property's value is, which decides its entity where its type does not.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Shape {
+    Bool,
+    Number,
+    #[default]
+    Other,
+}
+
+impl Shape {
+    pub(super) fn of(value: Raw<'_>) -> Self {
+        let is_whole = value.as_int().is_some() || value.as_uint().is_some();
+        match value.as_bool() {
+            Some(_) => Self::Bool,
+            None if is_whole || value.as_double().is_some() || value.as_decimal().is_some() => Self::Number,
+            None => Self::Other,
+        }
+    }
+}
+
+pub(super) struct Property<'a> {
+    pub(super) kind: &'a Type,
+    /// What `set` takes, if the bridge may call that.
+    pub(super) setter: Option<Type>,
+    pub(super) shape: Shape,
+}
 
 /// Only letters, digits, `_` and `-`. The hash keeps apart names that differ in other characters.
 fn identifier(text: &str) -> String {
@@ -60,12 +86,10 @@ fn range(kind: &Type) -> Option<(Option<f64>, Option<f64>, f64)> {
     })
 }
 
-fn component_of(Property { kind, setter, value }: &Property) -> (&'static str, Json) {
+fn component_of(Property { kind, setter, shape }: &Property<'_>) -> (&'static str, Json) {
     let (kind, setter) = (without_null(kind), setter.as_ref().map(without_null));
-    let value = value.as_ref().unwrap_or(&Value::Null);
     let (as_text, from_text) = ("{{ value_json }}", "{{ value | tojson }}");
     let unit = Some(kind.unit()).filter(|unit| !unit.is_empty());
-    let is_number = matches!(value.plain(), Value::Int(_) | Value::UInt(_) | Value::Double(_) | Value::Decimal(_));
     match (kind, setter) {
         (_, Some(Type::Bool)) => ("switch", json!({ "payload_on": "true", "payload_off": "false" })),
         (_, Some(Type::Enum(names))) => {
@@ -81,10 +105,10 @@ fn component_of(Property { kind, setter, value }: &Property) -> (&'static str, J
             let (least, most) = (least.unwrap_or(-FAR), most.unwrap_or(FAR));
             ("number", json!({ "min": least, "max": most, "step": step, "unit_of_measurement": unit }))
         }
-        _ if *kind == Type::Bool || value.as_bool().is_some() => {
+        _ if *kind == Type::Bool || *shape == Shape::Bool => {
             ("binary_sensor", json!({ "payload_on": "true", "payload_off": "false" }))
         }
-        _ if range(kind).is_some() || (is_number && *kind == Type::Any) => {
+        _ if range(kind).is_some() || (*shape == Shape::Number && *kind == Type::Any) => {
             let class = unit.and_then(device_class);
             let state = if class == Some("energy") { "total" } else { "measurement" };
             (
@@ -100,11 +124,13 @@ fn component_of(Property { kind, setter, value }: &Property) -> (&'static str, J
 pub(super) struct Announcer<'a> {
     pub(super) topics: &'a Topics,
     pub(super) mount_point: &'a str,
-    pub(super) identity: &'a Identity,
+    /// What `.app` says.
+    pub(super) model: Option<&'a str>,
+    pub(super) version: Option<&'a str>,
 }
 
 impl Announcer<'_> {
-    pub(super) fn property(&self, path: &str, property: &Property) -> Option<(String, String)> {
+    pub(super) fn property(&self, path: &str, property: &Property<'_>) -> Option<(String, String)> {
         let (component, mut config) = component_of(property);
         config["state_topic"] = self.topics.of(path).into();
         if !component.ends_with("sensor") {
@@ -120,7 +146,7 @@ impl Announcer<'_> {
 
     fn complete(&self, component: &str, name: &str, mut config: Json) -> Option<(String, String)> {
         let (node, object) = (node_id(self.topics, self.mount_point), identifier(name));
-        let Identity { model, version } = self.identity;
+        let (model, version) = (self.model, self.version);
         let mut device =
             json!({ "identifiers": [node], "name": self.mount_point, "model": model, "sw_version": version });
         device.as_object_mut()?.retain(|_, value| !value.is_null());

@@ -1,216 +1,288 @@
 //! The bridge to MQTT: properties as retained values, commands, and discovery for Home Assistant.
 
-mod announcing;
-mod chores;
+mod announced;
 mod commands;
-mod connection;
+pub(super) mod connection;
 mod home_assistant;
-mod retained;
-mod survey;
+mod outbox;
+mod publisher;
+mod sweeps;
 mod topics;
 
-use std::cell::{Cell, RefCell};
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use rumqttc::{AsyncClient, QoS};
-use shvhub_chainpack::Value;
-use tokio::sync::Notify;
-use tokio::task::coop;
-use tracing::warn;
+use serde_json::json;
+use shvhub_chainpack::{Raw, Value};
 
-use self::announcing::OpenSurvey;
-use self::chores::{Chore, Sweeps};
-use self::commands::Queue;
-use self::retained::Retained;
-use self::topics::{AVAILABILITY, Topics};
-use super::bridge;
-use super::link::{Arrival, Signal, Status};
-use super::pace::{Line, Turns};
-use super::supervisor::Surroundings;
-use crate::client::{Caller, Inbox};
-use crate::config::Config;
-use crate::pattern::{self, Paths};
-use crate::types::Type;
+use self::commands::{Commands, Ended, Order};
+use self::publisher::Publisher;
+use self::topics::{TopicKind, Topics};
+use super::bridge::{self, Role, pause_after};
+use super::host::{Context, Event, Health, RecentLosses, Service, StatusRow};
+use super::json;
+use super::mirror::{Mirror, View, Wants};
+use crate::client::{Answer, Call, Timeout};
+use crate::config::{Config, MqttSettings};
+use crate::router::ServiceSession;
 
 const ONLINE: &str = "online";
 const OFFLINE: &str = "offline";
-const LARGEST_VALUE: usize = 32 * 1024;
-/// A device can signal on ever new paths.
-const MOST_NOTED_PATHS: usize = 10_000;
+/// A connection that ends sooner counts as a failed try, so that the pauses grow.
+const STEADY_TIME: Duration = Duration::from_secs(10);
+const CAUSES_OF_AN_EARLY_END: &str =
+    "; if it keeps ending at once, another gateway has the same name, or the server refuses a message for its size";
+/// The server sends what it has kept in one go, so devices of earlier runs are looked up together after this.
+const RECONCILING_DELAY: Duration = Duration::from_millis(200);
+const MAX_UNRECONCILED: usize = 100_000;
 
-#[derive(Default)]
-struct Device {
-    line: Line,
-    /// By path.
-    types: HashMap<String, Type>,
-    /// While it is surveyed: the paths that have signalled, whose values are newer than those that are read.
-    signalled: Option<BTreeSet<String>>,
-    /// The paths that have signalled since it was mounted, but that no survey has found.
-    only_signalled: BTreeSet<String>,
-    /// The number of its survey's latest turn.
-    turn: u64,
-    has_changed_in_turn: bool,
-    open_survey: Option<OpenSurvey>,
-    /// Its nodes are known, but the server may still have those of an earlier run.
-    needs_sweep: bool,
+#[derive(Clone, PartialEq)]
+pub(super) struct Settings {
+    mqtt: MqttSettings,
+    role: Role,
 }
 
-struct Bridge {
-    link: Caller,
-    topics: Topics,
-    export: Paths,
-    /// While there is a connection.
-    client: RefCell<Option<AsyncClient>>,
-    retained: RefCell<Retained>,
-    /// Those that are mounted.
-    devices: RefCell<HashMap<String, Device>>,
-    turns: RefCell<Turns>,
-    turn_added: Notify,
-    last_turn: Cell<u64>,
-    commands: RefCell<Queue>,
-    command_added: Notify,
-    chores: RefCell<VecDeque<Chore>>,
-    chore_added: Notify,
-    sweeps: RefCell<Sweeps>,
-    dropped: Cell<u64>,
+pub(super) enum Outgoing {
+    Publish {
+        topic: String,
+        payload: Bytes,
+        is_retained: bool,
+    },
+    /// Subscribes to this filter and unsubscribes again.
+    AskForRetained(String),
 }
 
-pub(super) async fn run(mut surroundings: Surroundings) {
-    let mut forgotten = surroundings.forgotten.subscribe();
-    while let Some(settings) = surroundings.settings(|config| config.mqtt.clone()).await {
-        let status = Status::new(&surroundings.gate, settings.bridge.urls[0].to_string());
-        let (link, inbox) =
-            surroundings.open(bridge::service("mqtt", &settings.bridge, &["get:*chng", "ls:lsmod"])).await;
-        let bridge = Bridge {
-            link,
-            topics: Topics::new(&settings),
-            export: Paths::new(settings.bridge.export.iter().map(String::as_str)),
-            client: RefCell::default(),
-            retained: RefCell::default(),
-            devices: RefCell::default(),
-            turns: RefCell::default(),
-            turn_added: Notify::new(),
-            last_turn: Cell::new(0),
-            commands: RefCell::default(),
-            command_added: Notify::new(),
-            chores: RefCell::default(),
-            chore_added: Notify::new(),
-            sweeps: RefCell::default(),
-            dropped: Cell::new(0),
+impl Outgoing {
+    /// About how much memory it takes while it waits.
+    pub(super) fn weight(&self) -> usize {
+        match self {
+            Self::Publish { topic, payload, .. } => topic.len() + payload.len() + 128,
+            Self::AskForRetained(filter) => filter.len() + 128,
+        }
+    }
+}
+
+pub(super) enum Command {
+    /// Ends the connection, if there is one, and makes a new one after the pause. Each has a clean session, so that
+    /// no command waits on the server for the next.
+    Connect {
+        pause: Duration,
+        filters: Vec<String>,
+    },
+    Send(Outgoing),
+}
+
+pub(super) enum Report {
+    Connected,
+    /// The connection has ended, or could not be made.
+    Failed(String),
+    /// So much of the [weight](Outgoing::weight) of what was sent is out.
+    Taken(usize),
+    /// The server marks a message as retained only when it is an old one, sent for a new subscription.
+    Message {
+        topic: String,
+        payload: Bytes,
+        is_retained: bool,
+    },
+}
+
+pub(super) enum Purpose {
+    /// The next step of the first command for the device at this mount point.
+    Order(Arc<str>),
+    /// Which of these devices the fleet knows.
+    Reconcile(BTreeSet<Arc<str>>),
+}
+
+enum Connection {
+    /// With the cause, unless this is the first try.
+    Down(Option<String>),
+    Up {
+        publisher: Box<Publisher>,
+        since: Instant,
+    },
+}
+
+pub(super) struct Mqtt {
+    settings: MqttSettings,
+    topics: Arc<Topics>,
+    view: Arc<View>,
+    connection: Connection,
+    failures: usize,
+    commands: Commands,
+    refused_commands: RecentLosses,
+    /// Devices that the server has from an earlier run, and when the fleet is asked about them.
+    unreconciled: BTreeSet<Arc<str>>,
+    reconcile_at: Option<Instant>,
+}
+
+impl Mqtt {
+    fn publisher(&mut self) -> Option<&mut Publisher> {
+        if let Connection::Up { publisher, .. } = &mut self.connection { Some(publisher) } else { None }
+    }
+
+    fn reconnect(&mut self, cause: &str, context: &mut Context<Self>) {
+        let mut hint = "";
+        match self.connection {
+            Connection::Up { since, .. } if since + STEADY_TIME <= context.now() => self.failures = 0,
+            Connection::Up { .. } => hint = CAUSES_OF_AN_EARLY_END,
+            Connection::Down(_) => {}
+        }
+        self.connection = Connection::Down(Some(format!("there is no connection: {cause}{hint}")));
+        context.submit(Command::Connect { pause: pause_after(self.failures), filters: self.topics.filters() });
+        self.failures += 1;
+    }
+
+    fn on_report(&mut self, report: Report, context: &mut Context<Self>, mirror: &Mirror) {
+        match report {
+            Report::Connected => {
+                let publisher = Box::new(Publisher::new(self.topics.clone(), self.view.clone(), mirror));
+                self.connection = Connection::Up { publisher, since: context.now() };
+            }
+            Report::Failed(cause) => self.reconnect(&cause, context),
+            Report::Taken(weight) => self.publisher().into_iter().for_each(|publisher| publisher.on_taken(weight)),
+            Report::Message { topic, is_retained: true, .. } => {
+                let kind = self.topics.kind_of(&topic);
+                let unknown = self.publisher().and_then(|publisher| publisher.on_retained(&topic, kind, mirror));
+                if let Some(mount_point) = unknown.filter(|_| self.unreconciled.len() < MAX_UNRECONCILED) {
+                    self.unreconciled.insert(mount_point);
+                    self.reconcile_at.get_or_insert(context.now() + RECONCILING_DELAY);
+                }
+            }
+            Report::Message { topic, payload, .. } => self.on_message(&topic, payload, context, mirror),
+        }
+    }
+
+    fn on_message(&mut self, topic: &str, payload: Bytes, context: &mut Context<Self>, mirror: &Mirror) {
+        let order = match self.topics.kind_of(topic) {
+            TopicKind::Set(path) if !payload.is_empty() => Order { path, method: None, payload },
+            TopicKind::Call(path, method) => Order { path, method: Some(method), payload },
+            TopicKind::HomeAssistantStatus if payload == "online" => {
+                return self.publisher().into_iter().for_each(Publisher::publish_everything);
+            }
+            _ => return,
         };
-        let state = |config: &Config| config.mqtt.clone().map(|it| (bridge::circumstances(&it.bridge, config), it));
-        let has_link = tokio::select! {
-            () = bridge.listen(inbox) => false,
-            () = bridge.keep_connected(&settings.bridge, &status) => true,
-            () = bridge.survey_devices() => true,
-            () = bridge.obey() => true,
-            () = bridge.do_chores(&mut forgotten) => true,
-            () = bridge::outdated(&mut surroundings.config, state) => true,
+        self.commands.add(order, &self.view, context, mirror);
+    }
+
+    fn on_order_ended(&mut self, Ended { order, outcome }: Ended, context: &mut Context<Self>, mirror: &mut Mirror) {
+        let (topic, text) = match (outcome, &order.method) {
+            (Ok(_), None) => return mirror.refresh(&order.path, context.now()),
+            (Ok(result), Some(method)) => (self.topics.of_method(&order.path, "$result", method), result),
+            (Err(failure), _) => {
+                if failure.is_transient() {
+                    self.refused_commands.add(1, context.now());
+                }
+                let mut report = json::Failure::from(failure).to_json();
+                report["method"] = json!(order.method());
+                (self.topics.below(&order.path, "$error"), report.to_string())
+            }
         };
-        if !has_link && !surroundings.pause().await {
-            return;
+        if let Some(publisher) = self.publisher() {
+            publisher.reply(topic, text, context);
         }
+    }
+
+    /// Without an answer of the fleet, nothing is removed but what the bridge no longer exports.
+    fn reconcile(&mut self, devices: BTreeSet<Arc<str>>, fleet: Answer<'_>) {
+        let entries = fleet.ok().and_then(Raw::entries);
+        let known =
+            entries.map(|entries| BTreeSet::from_iter(entries.filter_map(|(mount_point, _)| mount_point.as_str())));
+        let Some(publisher) = self.publisher() else { return };
+        for mount_point in devices {
+            let is_in_the_fleet = known.as_ref().is_none_or(|known| known.contains(&*mount_point));
+            publisher.reconcile(mount_point, is_in_the_fleet);
+        }
+    }
+
+    fn on_deadline(&mut self, context: &mut Context<Self>, mirror: &Mirror) {
+        if self.reconcile_at.take_if(|at| *at <= context.now()).is_some() {
+            let devices = std::mem::take(&mut self.unreconciled);
+            context.call(Call::new(".broker/fleet", "own", &Value::Null), Timeout::USUAL, Purpose::Reconcile(devices));
+        }
+        let Some(publisher) = self.publisher() else { return };
+        publisher.work_off_backlog(context, mirror);
     }
 }
 
-impl Bridge {
-    /// Waits while the server is slow, and does nothing while it is away.
-    async fn publish(&self, topic: String, is_retained: bool, payload: Bytes) {
-        let client = self.client.borrow().clone();
-        if let Some(client) = client {
-            client.publish_bytes(topic, QoS::AtMostOnce, is_retained, payload).await.ok();
+impl Service for Mqtt {
+    type Shared = Mirror;
+    type Settings = Settings;
+    type Purpose = Purpose;
+    type Command = Command;
+    type Report = Report;
+
+    fn settings(config: &Config) -> Option<Settings> {
+        let mqtt = config.mqtt.clone()?;
+        Some(Settings { role: Role::of(&mqtt.bridge, config), mqtt })
+    }
+
+    fn start(Settings { mqtt, role }: Settings, context: &mut Context<Self>, mirror: &mut Mirror) -> Self {
+        let (topics, view) = (Arc::new(Topics::new(&mqtt)), Arc::new(View::new(&mqtt.bridge.export, role.rights)));
+        mirror.want("mqtt", Wants { identity: true, alerts: false, values: Some(view.clone()) }, context.now());
+        context.submit(Command::Connect { pause: Duration::ZERO, filters: topics.filters() });
+        Self {
+            settings: mqtt,
+            topics,
+            view,
+            connection: Connection::Down(None),
+            failures: 0,
+            commands: Commands::default(),
+            refused_commands: RecentLosses::default(),
+            unreconciled: BTreeSet::new(),
+            reconcile_at: None,
         }
     }
 
-    async fn retain(&self, mount_point: &str, topic: String, payload: Bytes) {
-        if self.retained.borrow_mut().insert(mount_point, &topic, payload.clone()) {
-            return self.publish(topic, true, payload).await;
-        }
-        self.drop_value(mount_point, topic).await;
+    fn session(&self, _: &Mirror) -> ServiceSession {
+        // The list of a large fleet is the largest answer that it needs.
+        ServiceSession { max_response_size: 8 << 20, ..bridge::session("mqtt", &self.settings.bridge) }
     }
 
-    /// For a value that cannot be published. The one before it must not pass for the present one.
-    async fn drop_value(&self, mount_point: &str, topic: String) {
-        self.dropped.set(self.dropped.get() + 1);
-        if self.dropped.get().is_power_of_two() {
-            let dropped = self.dropped.get();
-            warn!(topic, dropped, "a value or its path is too large for MQTT, or there are too many");
-        }
-        if self.retained.borrow().get(mount_point, &topic).is_some() {
-            self.retained.borrow_mut().remove(mount_point, &topic);
-            self.publish(topic, true, Bytes::new()).await;
-        }
-    }
-
-    /// Removes a topic from the server, unless the bridge has a message for it by now.
-    async fn clear_unless_retained(&self, mount_point: &str, topic: String) {
-        if self.retained.borrow().get(mount_point, &topic).is_none() {
-            self.publish(topic, true, Bytes::new()).await;
-        }
-    }
-
-    fn device_of<'p>(&self, path: &'p str) -> Option<&'p str> {
-        pattern::prefixes(path).find(|above| self.devices.borrow().contains_key(*above))
-    }
-
-    /// Returns when the link has ended.
-    async fn listen(&self, mut inbox: Inbox) {
-        while let Ok(payload) = inbox.next().await {
-            match Arrival::read(&payload) {
-                Some(Arrival::Signal(signal)) if signal.name == "lsmod" => {
-                    self.device_of(signal.path).into_iter().for_each(|device| self.plan_new_survey(device));
-                }
-                Some(Arrival::Signal(signal)) => self.on_signal(&signal).await,
-                Some(Arrival::Mounted(mount)) if self.export.reaches(&mount.mount_point) => {
-                    let mount_point = &mount.mount_point;
-                    self.devices.borrow_mut().entry(mount_point.clone()).or_default().line = mount.line;
-                    for above in pattern::prefixes(mount_point) {
-                        self.sweeps.borrow_mut().end(&self.topics, above);
-                    }
-                    self.plan_new_survey(mount_point);
-                    self.retain(mount_point, self.topics.below(mount_point, AVAILABILITY), ONLINE.into()).await;
-                }
-                Some(Arrival::Left { mount_point, .. }) if self.devices.borrow().contains_key(mount_point) => {
-                    self.devices.borrow_mut().remove(mount_point);
-                    self.turns.borrow_mut().remove(mount_point);
-                    self.sweeps.borrow_mut().end(&self.topics, mount_point);
-                    self.retain(mount_point, self.topics.below(mount_point, AVAILABILITY), OFFLINE.into()).await;
-                    if self.retained.borrow().is_crowded() {
-                        self.retained.borrow_mut().remove_device(mount_point);
-                    }
-                }
-                _ => {}
+    fn on_event(&mut self, event: Event<'_, Self>, context: &mut Context<Self>, mirror: &mut Mirror) {
+        match event {
+            Event::Change(change) if let Some(publisher) = self.publisher() => {
+                publisher.on_change(change, context, mirror)
             }
-            coop::consume_budget().await;
+            Event::Report(report) => self.on_report(report, context, mirror),
+            Event::Answer(Purpose::Order(mount_point), answer) => {
+                self.commands.on_answer(&mount_point, answer, context)
+            }
+            Event::Answer(Purpose::Reconcile(devices), fleet) => self.reconcile(devices, fleet),
+            Event::Deadline => self.on_deadline(context, mirror),
+            Event::Stop => mirror.want("mqtt", Wants::default(), context.now()),
+            _ => {}
+        }
+        while let Some(ended) = self.commands.next_ended() {
+            self.on_order_ended(ended, context, mirror);
+        }
+        if self.publisher().is_some_and(|publisher| publisher.outbox().has_overflowed()) {
+            self.reconnect("the server has fallen too far behind", context);
         }
     }
 
-    async fn on_signal(&self, signal: &Signal<'_>) {
-        if signal.value.bytes().len() <= LARGEST_VALUE {
-            self.on_value(signal.path, &signal.value.decode().unwrap_or_default(), true).await;
-        } else if let Some(mount_point) = self.device_of(signal.path) {
-            self.drop_value(mount_point, self.topics.of(signal.path)).await;
+    fn next_deadline(&self, _: &Mirror) -> Option<Instant> {
+        match &self.connection {
+            // That time has passed, so the backlog goes on at once.
+            Connection::Up { publisher, since } if publisher.outbox().has_next() => Some(*since),
+            _ => self.reconcile_at,
         }
     }
 
-    /// Only a signal is published if it brings no change.
-    async fn on_value(&self, path: &str, value: &Value, is_signal: bool) {
-        let Some(mount_point) = self.device_of(path) else { return };
-        let payload = self.devices.borrow_mut().get_mut(mount_point).map(|device| {
-            if let Some(signalled) = device.signalled.as_mut().filter(|it| is_signal && it.len() < MOST_NOTED_PATHS) {
-                signalled.insert(path.into());
-            }
-            let kind = device.types.get(path);
-            if kind.is_none() && device.only_signalled.len() < MOST_NOTED_PATHS && !device.only_signalled.contains(path)
-            {
-                device.only_signalled.insert(path.into());
-            }
-            kind.unwrap_or(&Type::Any).named_json(value).to_string()
-        });
-        let (topic, payload) = (self.topics.of(path), Bytes::from(payload.unwrap_or_default()));
-        if is_signal || self.retained.borrow().get(mount_point, &topic).as_ref() != Some(&payload) {
-            self.retain(mount_point, topic, payload).await;
-        }
+    fn status(&self, now: Instant, _: &Mirror) -> Vec<StatusRow> {
+        let (health, warnings) = match &self.connection {
+            Connection::Down(None) => (Health::Connecting, None),
+            Connection::Down(Some(cause)) => (Health::Failing(cause.clone()), None),
+            Connection::Up { publisher, .. } => (Health::Working, Some(publisher.warnings(now))),
+        };
+        let mut rows = vec![StatusRow { name: self.settings.bridge.urls[0].to_string(), health }];
+        rows.extend(warnings.into_iter().flatten());
+        rows.extend(self.refused_commands.warning(
+            "mqtt",
+            "commands have failed, as their devices were busy or silent",
+            now,
+        ));
+        rows
     }
 }

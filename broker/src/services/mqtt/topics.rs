@@ -5,16 +5,22 @@ use percent_encoding::percent_decode_str;
 use crate::config::MqttSettings;
 use crate::pattern;
 use crate::services::bridge::push_escaped;
+use crate::services::mirror::MAX_DEPTH;
 
 /// A filter cannot ask for an ending at any depth, so there is one for each depth up to this.
-pub(super) const DEEPEST: usize = 16;
+const DEEPEST: usize = MAX_DEPTH;
+/// Servers close the connection at a topic that is too long or too deep for them.
+const LONGEST_TOPIC: usize = 4096;
+/// Those of a path, with `shvhub`, the gateway's name and one of our own.
+const MAX_LEVELS: usize = DEEPEST + 3;
 pub(super) const AVAILABILITY: &str = "$availability";
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Meaning {
+pub(super) enum TopicKind {
     Set(String),
     Call(String, String),
     Availability(String),
+    Value(String),
     /// Home Assistant says whether it runs.
     HomeAssistantStatus,
     Other,
@@ -42,6 +48,10 @@ fn name_of(level: &str) -> Option<String> {
     let (name, mut spelled) = (percent_decode_str(level).decode_utf8().ok()?, String::new());
     push_level(&mut spelled, &name);
     (spelled[1..] == *level && !name.is_empty() && !name.contains('/')).then(|| name.into())
+}
+
+pub(super) fn is_publishable(topic: &str) -> bool {
+    topic.len() <= LONGEST_TOPIC && topic.bytes().filter(|&byte| byte == b'/').count() < MAX_LEVELS
 }
 
 impl Topics {
@@ -77,21 +87,21 @@ impl Topics {
         (1..=DEEPEST).flat_map(at_depth).chain(status).collect()
     }
 
-    pub(super) fn meaning(&self, topic: &str) -> Meaning {
+    pub(super) fn kind_of(&self, topic: &str) -> TopicKind {
         if self.discovery_prefix.as_deref().and_then(|prefix| pattern::below(prefix, topic)) == Some("status") {
-            return Meaning::HomeAssistantStatus;
+            return TopicKind::HomeAssistantStatus;
         }
         let levels: Vec<_> = pattern::below(&self.base, topic).unwrap_or_default().split('/').collect();
         let path = |levels: &[&str]| Some(levels.iter().copied().map(name_of).collect::<Option<Vec<_>>>()?.join("/"));
-        let meaning = match levels[..] {
+        let kind = match levels[..] {
             [ref node @ .., "$call", method] => {
-                path(node).zip(name_of(method)).map(|(path, it)| Meaning::Call(path, it))
+                path(node).zip(name_of(method)).map(|(path, it)| TopicKind::Call(path, it))
             }
-            [ref node @ .., "set"] => path(node).map(Meaning::Set),
-            [ref node @ .., AVAILABILITY] => path(node).map(Meaning::Availability),
-            _ => None,
+            [ref node @ .., "set"] => path(node).map(TopicKind::Set),
+            [ref node @ .., AVAILABILITY] => path(node).map(TopicKind::Availability),
+            ref node => path(node).map(TopicKind::Value),
         };
-        meaning.unwrap_or(Meaning::Other)
+        kind.unwrap_or(TopicKind::Other)
     }
 }
 
@@ -101,10 +111,13 @@ fn odd_names_neither_collide_nor_reach_other_topics() {
     let paths = ["a/+", "a/%2B", "a/#", "a/set", "a/%73et", "a/$call/x", "a/$availability", "a/\0\u{ffff}", "a/é b"];
     for path in paths {
         let topic = topics.of(path);
-        assert!(!topic.contains(['+', '#', '\0', '\u{ffff}']) && topics.meaning(&topic) == Meaning::Other, "{topic}");
-        assert_eq!(topics.meaning(&format!("{topic}/set")), Meaning::Set(path.into()));
+        assert!(
+            !topic.contains(['+', '#', '\0', '\u{ffff}']) && topics.kind_of(&topic) == TopicKind::Value(path.into()),
+            "{topic}"
+        );
+        assert_eq!(topics.kind_of(&format!("{topic}/set")), TopicKind::Set(path.into()));
     }
     for topic in ["shvhub/gw/a%2Fb/set", "shvhub/gw/%61/set", "shvhub/gw//set", "shvhub/other/a/set"] {
-        assert_eq!(topics.meaning(topic), Meaning::Other, "{topic}");
+        assert_eq!(topics.kind_of(topic), TopicKind::Other, "{topic}");
     }
 }

@@ -1,48 +1,76 @@
-//! The bridge to NATS: signals on subjects, calls as requests, and the history into a stream.
+//! The bridge to NATS: signals on subjects, and calls as requests. `stream` adds the history.
 
-mod calls;
-mod position;
-mod stream;
+pub(super) mod connection;
+pub(super) mod stream;
+mod subjects;
 
-use anyhow::{Context, Result};
-use async_nats::{Client, ConnectOptions, Event, Subject};
+use std::time::{Duration, Instant};
+
 use bytes::{Bytes, BytesMut};
-use futures_util::StreamExt;
-use tokio::sync::{mpsc, watch};
-use tokio::task::coop;
-use tokio::time::sleep;
-use tracing::warn;
+use shvhub_protocol::ErrorCode;
 
-use self::calls::{CALLS_AT_ONCE, Calls};
-use self::stream::Feed;
-use super::bridge::{self, pause_after, push_escaped};
-use super::json;
-use super::link::{Arrival, Status};
-use super::supervisor::Surroundings;
-use crate::client::Inbox;
+use self::subjects::{extend_subject, subject};
+use super::bridge::{self, Place, Places, pause_after};
+use super::host::{Context, Event, Health, RecentLosses, Service, Signal, StatusRow};
+use super::json::{self, Failure};
+use super::mirror::Mirror;
+use crate::client::{self, Answer, Call, Timeout};
 use crate::config::{BridgeSettings, Config};
 use crate::pattern;
-use crate::server::tls_client_config;
+use crate::router::ServiceSession;
 
-/// So many messages wait for the server. The rest wait in the router, which keeps each property's newest.
-const QUEUE_LENGTH: usize = 512;
+/// So much waits for the server. The rest waits in the router, which keeps each property's newest value.
+const MAX_ON_ITS_WAY: usize = 256 * 1024;
+/// Replies cannot wait there, and are dropped from here on.
+const MAX_WITH_REPLIES: usize = 16 << 20;
 /// The server closes the connection at a longer line.
 const LONGEST_SUBJECT: usize = 3000;
 const BLOCK_SIZE: usize = 16 * 1024;
 
-/// `shv.NAME.KIND`, followed by the names of `path`.
-fn subject(gateway: &str, kind: &str, path: &str) -> String {
-    let mut subject = String::from("shv");
-    extend_subject(&mut subject, [gateway, kind]);
-    extend_subject(&mut subject, pattern::segments(path));
-    subject
+pub(super) struct Message {
+    /// It is UTF-8.
+    pub(super) subject: Bytes,
+    pub(super) payload: Bytes,
 }
 
-fn extend_subject<'a>(subject: &mut String, names: impl IntoIterator<Item = &'a str>) {
-    for name in names {
-        subject.push('.');
-        push_escaped(subject, name, |letter| matches!(letter, '.' | '*' | '>') || letter.is_whitespace());
+impl Message {
+    /// About how much memory it takes while it waits.
+    pub(super) fn weight(&self) -> usize {
+        self.subject.len() + self.payload.len() + size_of::<Self>()
     }
+}
+
+pub(super) enum Command {
+    /// Makes a connection after the pause, and takes requests on the subject.
+    Connect {
+        pause: Duration,
+        requests: String,
+    },
+    Publish(Message),
+}
+
+pub(super) enum Report {
+    /// Once it has had a connection, the library reconnects by itself, also to other servers of the cluster.
+    /// `max_payload` is the server's, and `None` while there is no connection.
+    State {
+        max_payload: Option<usize>,
+        problem: Option<String>,
+    },
+    /// No connection could be made, or the library has given up.
+    Failed(String),
+    /// So much of the [weight](Message::weight) of what was published is out.
+    Taken(usize),
+    Request {
+        payload: Bytes,
+        reply_to: Option<Bytes>,
+    },
+    /// The library has dropped a request, as they came too fast.
+    RequestDropped,
+}
+
+pub(super) struct OpenCall {
+    place: Place,
+    reply_to: Option<Bytes>,
 }
 
 /// Messages that wait for the server share blocks of memory, which is cheaper than an allocation for each.
@@ -62,140 +90,167 @@ impl Blocks {
     }
 }
 
-/// The client while it is connected.
-type Connected = watch::Sender<Option<Client>>;
+pub(super) struct Nats {
+    settings: BridgeSettings,
+    health: Health,
+    /// `None` while there is no connection.
+    max_payload: Option<usize>,
+    failures: usize,
+    on_its_way: usize,
+    places: Places,
+    blocks: Blocks,
+    /// `shv.NAME.signal`, which is so long, followed by the path of the latest signal.
+    signal_subject: (usize, String),
+    too_large: RecentLosses,
+    dropped_signals: RecentLosses,
+    dropped_calls: RecentLosses,
+}
 
-pub(super) async fn run(mut surroundings: Surroundings) {
-    while let Some(settings) = surroundings.settings(|config| config.nats.clone()).await {
-        let (gate, name) = (surroundings.gate.clone(), &settings.bridge.gateway);
-        let status = Status::new(&gate, settings.bridge.urls[0].to_string());
-        let stream = settings.stream.as_deref().filter(|_| surroundings.config().history.is_some());
-        let (link, inbox) = surroundings.open(bridge::service("nats", &settings.bridge, &["*:*"])).await;
-        let connected = Connected::new(None);
-        let calls = Calls::new(&link);
-        let feed = stream.map(|stream| Feed::new(&link, &gate, &settings.bridge, stream, &surroundings.folder));
-        let feed_stream = async {
-            match &feed {
-                Some(feed) => feed.keep_running(&connected).await,
-                None => std::future::pending().await,
+fn parse(payload: &[u8]) -> Result<Call, Failure> {
+    let fields = serde_json::from_slice(payload).map_err(|error| format!("not valid JSON: {error}"));
+    let call = fields.and_then(json::parse_call).map_err(client::Failure::invalid)?;
+    if bridge::is_own_session(call.path()) {
+        return Err(client::Failure::not_found().into());
+    }
+    Ok(call)
+}
+
+impl Nats {
+    fn connect(&self, pause: Duration, context: &mut Context<Self>) {
+        context.submit(Command::Connect { pause, requests: subject(&self.settings.gateway, "call", "") });
+    }
+
+    fn publish(&mut self, message: Message, context: &mut Context<Self>) {
+        self.on_its_way += message.weight();
+        context.submit(Command::Publish(message));
+    }
+
+    fn on_signal(&mut self, signal: &Signal<'_>, context: &mut Context<Self>) {
+        let Some(max_payload) = self.max_payload else { return self.dropped_signals.add(1, context.now()) };
+        let (start_of_path, subject) = &mut self.signal_subject;
+        subject.truncate(*start_of_path);
+        extend_subject(subject, pattern::segments(signal.path));
+        let fits = subject.len() <= LONGEST_SUBJECT && signal.value.bytes().len() <= max_payload;
+        let Some(text) =
+            fits.then(|| json::signal(signal.header, signal.value)).filter(|text| text.len() <= max_payload)
+        else {
+            return self.too_large.add(1, context.now());
+        };
+        let message = Message { subject: self.blocks.copy(subject.as_bytes()), payload: self.blocks.copy(&text) };
+        self.publish(message, context);
+    }
+
+    fn on_request(&mut self, payload: &[u8], reply_to: Option<Bytes>, context: &mut Context<Self>, mirror: &Mirror) {
+        let call = match parse(payload) {
+            Ok(call) => call,
+            Err(failure) => return self.reply(reply_to, Err(failure), context),
+        };
+        match self.places.take(call.path().trim_matches('/'), payload.len(), mirror) {
+            Some(place) => context.call(call, Timeout::LONG, OpenCall { place, reply_to }),
+            None => {
+                self.dropped_calls.add(1, context.now());
+                let busy = Failure::new(ErrorCode::TRY_AGAIN_LATER, "too many calls wait for this device");
+                self.reply(reply_to, Err(busy), context);
             }
-        };
-        let state = |config: &Config| {
-            config.nats.clone().map(|it| (bridge::circumstances(&it.bridge, config), it, config.history.is_some()))
-        };
-        let has_link = tokio::select! {
-            () = pass_signals(inbox, name, &connected, &calls) => false,
-            () = keep_connected(&settings.bridge, &calls, &connected, &status) => true,
-            () = feed_stream => true,
-            () = bridge::outdated(&mut surroundings.config, state) => true,
-        };
-        if !has_link && !surroundings.pause().await {
-            return;
+        }
+    }
+
+    fn text_of(&self, answer: Answer<'_>) -> Result<Vec<u8>, Failure> {
+        let fits = |size| self.max_payload.is_some_and(|max_payload| size <= max_payload);
+        let text = answer.map(|result| fits(result.bytes().len()).then(|| json::result(result)))?.transpose()?;
+        let too_large =
+            || Failure::new(ErrorCode::METHOD_CALL_EXCEPTION, "the result is over the server's max_payload");
+        text.filter(|text| fits(text.len())).ok_or_else(too_large)
+    }
+
+    fn reply(&mut self, reply_to: Option<Bytes>, outcome: Result<Vec<u8>, Failure>, context: &mut Context<Self>) {
+        let Some(subject) = reply_to else { return };
+        if self.max_payload.is_none() || self.on_its_way > MAX_WITH_REPLIES {
+            return self.dropped_calls.add(1, context.now());
+        }
+        let text = outcome.unwrap_or_else(|failure| failure.to_json().to_string().into());
+        self.publish(Message { subject, payload: text.into() }, context);
+    }
+
+    fn on_report(&mut self, report: Report, context: &mut Context<Self>, mirror: &Mirror) {
+        match report {
+            Report::State { max_payload, problem } => {
+                (self.max_payload, self.failures) = (max_payload, 0);
+                self.health = problem.map_or(Health::Working, Health::Failing);
+            }
+            Report::Failed(cause) => {
+                (self.max_payload, self.on_its_way) = (None, 0);
+                self.health = Health::Failing(format!("there is no connection: {cause}"));
+                self.connect(pause_after(self.failures), context);
+                self.failures += 1;
+            }
+            Report::Taken(weight) => self.on_its_way = self.on_its_way.saturating_sub(weight),
+            Report::Request { payload, reply_to } => self.on_request(&payload, reply_to, context, mirror),
+            Report::RequestDropped => self.dropped_calls.add(1, context.now()),
         }
     }
 }
 
-/// Returns when the link has ended. Signals are dropped while there is no connection.
-async fn pass_signals(mut inbox: Inbox, gateway: &str, connected: &Connected, calls: &Calls<'_>) {
-    let mut changes = connected.subscribe();
-    let (mut client, mut too_large) = (None::<Client>, 0_u64);
-    let mut blocks = Blocks::default();
-    let mut subject = subject(gateway, "signal", "");
-    let start_of_path = subject.len();
-    while let Ok(payload) = inbox.next().await {
-        if changes.has_changed().unwrap_or(false) {
-            client = changes.borrow_and_update().clone();
-        }
-        let arrival = Arrival::read(&payload);
-        let (Some(client), Some(Arrival::Signal(signal))) = (&client, &arrival) else {
-            match arrival {
-                Some(Arrival::Mounted(mount)) => calls.on_mounted(mount.mount_point),
-                Some(Arrival::Left { mount_point, .. }) => calls.on_left(mount_point),
-                _ => {}
+impl Service for Nats {
+    type Shared = Mirror;
+    type Settings = BridgeSettings;
+    type Purpose = OpenCall;
+    type Command = Command;
+    type Report = Report;
+
+    fn settings(config: &Config) -> Option<BridgeSettings> {
+        config.nats.as_ref().map(|nats| nats.bridge.clone())
+    }
+
+    fn start(settings: BridgeSettings, context: &mut Context<Self>, _: &mut Mirror) -> Self {
+        let signal_subject = subject(&settings.gateway, "signal", "");
+        let nats = Self {
+            settings,
+            health: Health::Connecting,
+            max_payload: None,
+            failures: 0,
+            on_its_way: 0,
+            places: Places::default(),
+            blocks: Blocks::default(),
+            signal_subject: (signal_subject.len(), signal_subject),
+            too_large: RecentLosses::default(),
+            dropped_signals: RecentLosses::default(),
+            dropped_calls: RecentLosses::default(),
+        };
+        nats.connect(Duration::ZERO, context);
+        nats
+    }
+
+    /// Calls from outside go over this session, so it has its role and nothing more.
+    fn session(&self, _: &Mirror) -> ServiceSession {
+        let subscriptions = self.settings.export.iter().map(|path| format!("{path}:*:*")).collect();
+        ServiceSession { subscriptions, max_response_size: 8 << 20, ..bridge::session("nats", &self.settings) }
+    }
+
+    fn on_event(&mut self, event: Event<'_, Self>, context: &mut Context<Self>, mirror: &mut Mirror) {
+        match event {
+            Event::Signal(signal) => self.on_signal(&signal, context),
+            Event::Missed(missed) => self.dropped_signals.add(missed.count, context.now()),
+            Event::Report(report) => self.on_report(report, context, mirror),
+            Event::Answer(OpenCall { place, reply_to }, answer) => {
+                self.places.give_back(place);
+                self.reply(reply_to, self.text_of(answer), context);
             }
-            coop::consume_budget().await;
-            continue;
-        };
-        subject.truncate(start_of_path);
-        extend_subject(&mut subject, pattern::segments(signal.path));
-        let fits = subject.len() <= LONGEST_SUBJECT && payload.len() <= client.max_payload();
-        let text = fits.then(|| json::signal(&signal.header, signal.value));
-        let Some(text) = text.filter(|text| text.len() <= client.max_payload()) else {
-            too_large += 1;
-            too_large.is_power_of_two().then(|| warn!(subject, dropped = too_large, "a signal is too large for NATS"));
-            continue;
-        };
-        let Ok(subject) = Subject::from_utf8(blocks.copy(subject.as_bytes())) else { continue };
-        // The connection's task gets its turn when the queue is full or no signal waits, and so writes many at once.
-        tokio::select! {
-            biased;
-            _ = coop::unconstrained(client.publish(subject, blocks.copy(&text))) => {}
-            _ = changes.changed() => changes.mark_changed(),
+            _ => {}
         }
     }
-}
 
-async fn connect(settings: &BridgeSettings, events: mpsc::Sender<Event>) -> Result<Client> {
-    let mut options = ConnectOptions::new().name(format!("shvhub {}", settings.gateway)).no_echo();
-    options = options.client_capacity(QUEUE_LENGTH).subscription_capacity(QUEUE_LENGTH);
-    options = options.ping_interval(std::time::Duration::from_secs(10));
-    options = options.reconnect_delay_callback(|attempt| pause_after(attempt / 3) / if attempt <= 3 { 10 } else { 1 });
-    options = options.event_callback(move |event| {
-        let events = events.clone();
-        async move { drop(events.send(event).await) }
-    });
-    let first = &settings.urls[0];
-    if let Some((user, password)) = first.login.clone() {
-        options = options.user_and_password(user, password);
+    fn takes_input(&self) -> bool {
+        self.max_payload.is_none() || self.on_its_way < MAX_ON_ITS_WAY
     }
-    if let Some(token) = first.token.clone() {
-        options = options.token(token);
-    }
-    if let Some(credentials) = &first.credentials {
-        options = options.credentials(credentials).context("`credsFile` is no credentials file of NATS")?;
-    }
-    if let Some(files) = settings.tls() {
-        options = options.require_tls(true).tls_client_config(tls_client_config(files)?);
-    }
-    Ok(options.connect(Vec::from_iter(settings.urls.iter().map(ToString::to_string))).await?)
-}
 
-/// After the first connection, the library reconnects by itself, also to other servers of the cluster. Never returns.
-async fn keep_connected(settings: &BridgeSettings, calls: &Calls<'_>, connected: &Connected, status: &Status) {
-    status.report_connecting().await;
-    for failures in 0.. {
-        let session = async {
-            let (sender, mut events) = mpsc::channel(16);
-            let client = connect(settings, sender).await?;
-            let requests = client.subscribe(subject(&settings.gateway, "call", "")).await?;
-            let follow = async {
-                while let Some(event) = events.recv().await {
-                    let problem = match event {
-                        Event::Connected => None,
-                        Event::Disconnected => Some("the connection is lost".into()),
-                        Event::Closed => return,
-                        Event::SlowConsumer(_) | Event::LameDuckMode | Event::Draining => continue,
-                        other => Some(other.to_string()),
-                    };
-                    let is_connected = client.connection_state() == async_nats::connection::State::Connected;
-                    connected.send_replace(is_connected.then(|| client.clone()));
-                    status.report(problem).await;
-                }
-            };
-            tokio::select! {
-                () = follow => {}
-                () = requests.for_each_concurrent(CALLS_AT_ONCE, |request| calls.answer(&client, request)) => {}
-            }
-            anyhow::Ok(())
-        };
-        let cause = session.await.err().map_or("it was closed".into(), |error| error.to_string());
-        connected.send_replace(None);
-        status.report(Some(format!("there is no connection: {cause}"))).await;
-        sleep(pause_after(failures)).await;
+    fn status(&self, now: Instant, _: &Mirror) -> Vec<StatusRow> {
+        let row = StatusRow { name: self.settings.urls[0].to_string(), health: self.health.clone() };
+        let warnings = [
+            self.too_large.warning("nats", "signals were dropped, as they are too large for the server", now),
+            self.dropped_signals.warning("nats", "signals were dropped, as the server was away or slow", now),
+            self.dropped_calls.warning("nats", "calls were refused or their replies dropped, as too many waited", now),
+        ];
+        [row].into_iter().chain(warnings.into_iter().flatten()).collect()
     }
-}
-
-#[test]
-fn a_name_is_one_token_whatever_it_holds() {
-    assert_eq!(subject("g.w", "signal", "a b/*/>/%2A/.app"), "shv.g%2Ew.signal.a%20b.%2A.%3E.%252A.%2Eapp");
 }

@@ -85,6 +85,11 @@ impl Image {
         Ok(Self { bytes, version: layout.version, vendor, class })
     }
 
+    #[cfg(test)]
+    pub(crate) fn unsigned(bytes: Vec<u8>, version: (u8, u8, u16, u32), kind: &str) -> Self {
+        Self { bytes, version, vendor: Uuid::nil(), class: Uuid::new_v5(&Uuid::nil(), kind.as_bytes()) }
+    }
+
     pub(crate) fn bytes(&self) -> &[u8] {
         &self.bytes
     }

@@ -1,293 +1,319 @@
 //! The update of many devices: one first, then the rest in waves, and lines in parallel.
+//!
+//! It is a state machine, which the command and the broker each drive over their own link: make every
+//! [`Rollout::next_call`], report each answer, and ask again at [`Rollout::next_deadline`].
 
-use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, HashMap, VecDeque};
-use std::time::Duration;
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail, ensure};
-use futures_util::future::join_all;
 use shvhub_chainpack::Value;
-use tokio::time::Instant;
 
-use super::device::Device;
+use super::candidates::{Candidates, Lookup};
+use super::examination::Examination;
 use super::image::Image;
-use crate::client::Caller;
-use crate::client::discovery::Matches;
-use crate::pattern::{self, Paths};
+use super::installation::Installation;
+use super::job::{Job, Next, Question};
+use super::target::{self, Stage, Target};
+use crate::client::{Answer, Call, Timeout};
+use crate::pattern;
 
-/// A device that has left within this time may be restarting into the firmware of an interrupted rollout.
-const USUAL_RESTART: Duration = Duration::from_secs(15);
-const NOT_MOUNTED: &str = "no device is mounted here";
+/// After an order to stop, a transfer has this long to finish. A device could otherwise draw it out for days.
+const LAST_TRANSFER_TIME: Duration = Duration::from_mins(1);
 
 #[derive(Clone, Copy)]
 pub(crate) struct Options {
     /// The devices in each wave after the first.
     pub(crate) wave_size: usize,
     /// How long a device may be away.
-    pub(crate) patience: Duration,
+    pub(crate) max_absence: Duration,
 }
 
-#[derive(Clone, PartialEq, Eq)]
-pub(crate) enum Stage {
-    UpToDate,
-    /// With the reason.
-    Skipped(String),
-    Missing,
-    Waiting,
-    /// So many bytes are there.
-    Sending(usize),
-    Restarting,
-    Confirming,
-    Updated,
-    Failed(String),
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Phase {
+    /// It looks at the devices that the pattern matches, and sends none of them a byte of the image.
+    Planning,
+    Planned,
+    Running,
+    Over,
 }
 
-#[derive(Clone)]
-pub(crate) struct Target {
-    pub(crate) path: String,
-    /// Devices that share this are updated one after the other.
-    line: String,
-    /// What it ran before.
-    version: Option<String>,
-    /// From 1, for those that are to be updated.
-    wave: Option<usize>,
-    /// Until when it is waited for, if it is missing.
-    expected_until: Option<Instant>,
-    pub(crate) stage: Stage,
+/// Which of a rollout's calls an answer is for.
+pub(crate) enum Ticket {
+    Lookup(Lookup),
+    Target(usize),
 }
 
-impl Stage {
-    fn reason_for_skipping(&self) -> Option<&str> {
-        match self {
-            Self::Skipped(why) => Some(why),
-            Self::Missing => Some(NOT_MOUNTED),
-            _ => None,
-        }
-    }
-}
-
-impl Target {
-    pub(crate) fn describe(&self, image_size: usize) -> Value {
-        let (state, percent, detail) = match &self.stage {
-            Stage::UpToDate => ("up to date", None, None),
-            Stage::Skipped(_) | Stage::Missing => ("skipped", None, self.stage.reason_for_skipping()),
-            Stage::Waiting => ("waiting", None, None),
-            Stage::Sending(sent) => ("sending", Some((100 * sent / image_size) as i64), None),
-            Stage::Restarting => ("restarting", None, None),
-            Stage::Confirming => ("confirming", None, None),
-            Stage::Updated => ("updated", None, None),
-            Stage::Failed(why) => ("failed", None, Some(why.as_str())),
-        };
-        Value::map([
-            ("mountPoint", self.path.as_str().into()),
-            ("from", self.version.as_deref().into()),
-            ("wave", self.wave.map(|wave| wave as i64).into()),
-            ("state", state.into()),
-            ("percent", percent.into()),
-            ("detail", detail.into()),
-        ])
-    }
+/// A job, with the targets that wait for it on its line.
+struct Lane {
+    job: Job,
+    waiting: VecDeque<usize>,
 }
 
 pub(crate) struct Rollout {
     image: Image,
     options: Options,
-    targets: RefCell<Vec<Target>>,
-    is_stopping: Cell<bool>,
-}
-
-/// What the fleet knows of a mount point.
-#[derive(Clone, Default)]
-struct Place {
-    line: String,
-    expected_until: Option<Instant>,
-}
-
-/// Each known mount point, if the caller may see the fleet.
-async fn known_places(link: &Caller) -> Option<BTreeMap<String, Place>> {
-    let mut places = BTreeMap::new();
-    loop {
-        let page = link.call(".broker/fleet", "list", Value::map([("offset", Value::Int(places.len() as i64))])).await;
-        let before = places.len();
-        for row in page.ok()?.field("rows")?.as_list()? {
-            let mount_point = row.field("mountPoint")?.as_str()?;
-            let line = row.field("line")?.as_str().unwrap_or(mount_point).to_owned();
-            let since_last_change = Duration::from_secs(row.field("seconds")?.as_int()?.unsigned_abs());
-            let expected_until = USUAL_RESTART.checked_sub(since_last_change).map(|left| Instant::now() + left);
-            places.insert(mount_point.to_owned(), Place { line, expected_until });
-        }
-        if places.len() == before {
-            return Some(places);
-        }
-    }
-}
-
-/// The paths that may be devices, by line. Those behind another broker count as being on one line.
-async fn candidates(link: &Caller, wanted: &str) -> Result<BTreeMap<String, Vec<Target>>> {
-    let places = known_places(link).await.unwrap_or_default();
-    let paths = Paths::new([wanted]);
-    let mut found = places.clone();
-    found.retain(|mount_point, _| paths.contains(mount_point));
-
-    // `**` would lead through every node of every device.
-    if found.is_empty() || !wanted.contains("**") {
-        let matches = Matches::of(link, wanted).await;
-        if let Some((path, failure)) = matches.failed.first() {
-            bail!("{path} cannot be listed: {failure}");
-        }
-        for path in matches.paths {
-            let mount = places.iter().find(|(mount_point, _)| pattern::below(mount_point, &path).is_some());
-            let line = mount.map(|(_, place)| place.line.clone()).unwrap_or_default();
-            found.entry(path).or_insert(Place { line, expected_until: None });
-        }
-    }
-    let mut by_line = BTreeMap::<_, Vec<_>>::new();
-    for (path, Place { line, expected_until }) in found {
-        let target = Target { path, line, version: None, wave: None, expected_until, stage: Stage::Waiting };
-        by_line.entry(target.line.clone()).or_default().push(target);
-    }
-    Ok(by_line)
-}
-
-/// Takes the lines in turn, so that each wave has as many of them as it can.
-fn assign_waves(by_line: &mut [Vec<Target>], wave_size: usize) {
-    let waiting = by_line.iter_mut().map(|targets| targets.iter_mut().filter(|it| it.stage == Stage::Waiting));
-    let (mut lines, mut count) = (VecDeque::from_iter(waiting), 0_usize);
-    while let Some(mut line) = lines.pop_front() {
-        if let Some(target) = line.next() {
-            target.wave = Some(1 + count.div_ceil(wave_size));
-            count += 1;
-            lines.push_back(line);
-        }
-    }
+    phase: Phase,
+    candidates: Option<Candidates>,
+    is_visible: Box<dyn Fn(&str) -> bool>,
+    /// Why there is no plan.
+    problem: Option<String>,
+    targets: Vec<Target>,
+    /// By the target that each is working on.
+    lanes: BTreeMap<usize, Lane>,
+    /// When each lane that has no call open makes its next.
+    due: BTreeSet<(Instant, usize)>,
+    wave: usize,
+    has_looked_for_latecomers: bool,
+    begins_no_more: bool,
+    abandon_at: Option<Instant>,
+    changed: BTreeSet<usize>,
 }
 
 impl Rollout {
-    /// Looks at the devices that the pattern matches, and sends none of them a byte of the image.
-    pub(crate) async fn plan(link: &Caller, image: Image, pattern: &str, options: Options) -> Result<Self> {
-        let examine = async |mut targets: Vec<Target>| {
-            for target in &mut targets {
-                let device = Device { link, path: &target.path, image: &image, patience: options.patience };
-                (target.version, target.stage) = device.examine().await;
-            }
-            targets
-        };
-        let mut by_line = join_all(candidates(link, pattern).await?.into_values().map(examine)).await;
-        assign_waves(&mut by_line, options.wave_size.max(1));
-        let mut targets = by_line.concat();
-        targets.sort_by(|one, other| one.path.cmp(&other.path));
-        ensure!(!targets.is_empty(), "no device matches {pattern}; see `shvhub fleet`");
-        Ok(Self { image, options, targets: RefCell::new(targets), is_stopping: Cell::new(false) })
+    /// `is_visible` says of a path that a listing has led to whether the rollout may know of it.
+    pub(crate) fn plan(
+        image: Image,
+        pattern: &str,
+        options: Options,
+        is_visible: impl Fn(&str) -> bool + 'static,
+    ) -> Self {
+        Self {
+            image,
+            options,
+            phase: Phase::Planning,
+            candidates: Some(Candidates::new(pattern)),
+            is_visible: Box::new(is_visible),
+            problem: None,
+            targets: Vec::new(),
+            lanes: BTreeMap::new(),
+            due: BTreeSet::new(),
+            wave: 0,
+            has_looked_for_latecomers: false,
+            begins_no_more: false,
+            abandon_at: None,
+            changed: BTreeSet::new(),
+        }
     }
 
     pub(crate) fn image(&self) -> &Image {
         &self.image
     }
 
+    pub(crate) fn phase(&self) -> Phase {
+        self.phase
+    }
+
+    pub(crate) fn targets(&self) -> &[Target] {
+        &self.targets
+    }
+
+    /// Why planning has ended without any target.
+    pub(crate) fn problem(&self) -> Option<&str> {
+        self.problem.as_deref()
+    }
+
     pub(crate) fn describe(&self) -> Vec<Value> {
-        self.targets.borrow().iter().map(|target| target.describe(self.image.bytes().len())).collect()
+        self.targets.iter().map(|target| target.describe(self.image.bytes().len())).collect()
     }
 
-    fn check_failures(&self) -> Result<()> {
-        let targets = self.targets.borrow();
-        for Target { path, stage, .. } in targets.iter() {
-            if let Stage::Failed(why) = stage {
-                let left = targets.iter().filter(|target| target.stage == Stage::Waiting).count();
-                bail!("{path}: {why}; the update has stopped, with {left} more devices not begun");
+    /// A target whose update has got further since the last call.
+    pub(crate) fn next_changed(&mut self) -> Option<&Target> {
+        self.changed.pop_first().map(|index| &self.targets[index])
+    }
+
+    fn first_failure(&self) -> Option<String> {
+        self.targets.iter().find_map(|target| {
+            let Stage::Failed(why) = target.stage() else { return None };
+            let left = self.targets.iter().filter(|target| *target.stage() == Stage::Waiting).count();
+            Some(format!("{}: {why}; the update has stopped, with {left} more devices not begun", target.path))
+        })
+    }
+
+    /// Fails if a device has, or if the image is for none. At the end it also fails if a device has never answered.
+    pub(crate) fn verdict(&self) -> Result<(), String> {
+        if let Some(problem) = self.problem.clone().or_else(|| self.first_failure()) {
+            return Err(problem);
+        }
+        let is_unreachable = |target: &&Target| matches!(target.stage(), Stage::Unreachable(_));
+        let are_all_skipped = self.targets.iter().all(|target| target.reason_for_skipping().is_some());
+        let (what, example) = match self.targets.iter().find(is_unreachable) {
+            Some(target) if self.phase == Phase::Over || are_all_skipped => {
+                ("a device was skipped as it does not answer", target)
+            }
+            _ if are_all_skipped && let Some(first) = self.targets.first() => {
+                ("the image suits no device that matches", first)
+            }
+            _ => return Ok(()),
+        };
+        Err(format!("{what}; {}: {}", example.path, example.reason_for_skipping().unwrap_or_default()))
+    }
+
+    /// For a rollout that is planned. If a device of the right kind cannot take the image, nothing is sent to any.
+    pub(crate) fn start(&mut self, now: Instant) {
+        self.phase = Phase::Running;
+        self.begins_no_more = self.first_failure().is_some();
+        self.go_on(now);
+    }
+
+    /// No other device begins. Those that have begun are finished, unless their transfer takes long.
+    pub(crate) fn stop(&mut self, now: Instant) {
+        self.begins_no_more = true;
+        self.abandon_at.get_or_insert(now + LAST_TRANSFER_TIME);
+    }
+
+    /// Ends it at once. A device that is on trial goes back by itself.
+    pub(crate) fn abort(&mut self, reason: &str) {
+        for (index, lane) in std::mem::take(&mut self.lanes) {
+            if matches!(lane.job, Job::Install(_)) {
+                self.set_stage(index, Stage::Failed(reason.into()));
             }
         }
-        Ok(())
-    }
-
-    /// Fails if a device has, or if the image is for none.
-    pub(crate) fn verdict(&self) -> Result<()> {
-        self.check_failures()?;
-        let targets = self.targets.borrow();
-        let reasons: Option<Vec<_>> = targets.iter().map(|target| target.stage.reason_for_skipping()).collect();
-        match reasons.as_deref() {
-            Some([why, ..]) => bail!("the image suits no device that matches; {}: {why}", targets[0].path),
-            _ => Ok(()),
+        if self.first_failure().is_none() {
+            self.problem = Some(reason.into());
         }
+        self.due.clear();
+        (self.phase, self.candidates, self.abandon_at) = (Phase::Over, None, None);
     }
 
-    /// The devices that have begun are finished, and no other begins.
-    pub(crate) fn stop(&self) {
-        self.is_stopping.set(true);
+    pub(crate) fn next_deadline(&self) -> Option<Instant> {
+        [self.due.first().map(|&(at, _)| at), self.abandon_at].into_iter().flatten().min()
     }
 
-    pub(crate) async fn run(&self, link: &Caller, on_change: impl Fn(&Target)) -> Result<()> {
-        self.check_failures()?;
-        let mut wave = 1;
-        while self.run_wave(link, wave, &on_change).await {
-            wave += 1;
-        }
-        self.update_latecomers(link, wave, &on_change).await;
-        self.verdict()
-    }
-
-    /// Returns whether there is such a wave.
-    async fn run_wave(&self, link: &Caller, wave: usize, on_change: &impl Fn(&Target)) -> bool {
-        let mut by_line = HashMap::<_, Vec<_>>::new();
-        for (index, target) in self.targets.borrow().iter().enumerate().filter(|(_, it)| it.wave == Some(wave)) {
-            by_line.entry(target.line.clone()).or_default().push(index);
-        }
-        join_all(by_line.values().map(|line| self.update_in_turn(link, line, on_change))).await;
-        !by_line.is_empty()
-    }
-
-    /// Looks once more for each device that was missing. One that is back gets a wave of its own.
-    async fn update_latecomers(&self, link: &Caller, mut wave: usize, on_change: &impl Fn(&Target)) {
-        let count = self.targets.borrow().len();
-        for index in (0..count).take_while(|_| !self.is_stopping.get()) {
-            let mut target = self.targets.borrow()[index].clone();
-            if target.stage != Stage::Missing {
-                continue;
+    pub(crate) fn next_call(&mut self, now: Instant) -> Option<(Call, Timeout, Ticket)> {
+        if let Some(candidates) = &mut self.candidates {
+            if let Some((call, lookup)) = candidates.next_call() {
+                return Some((call, Timeout::QUICK, Ticket::Lookup(lookup)));
             }
-            let device = Device { link, path: &target.path, image: &self.image, patience: self.options.patience };
-            (target.version, target.stage) = device.examine_when_mounted(target.expected_until).await;
-            match target.stage {
-                Stage::Waiting => target.wave = Some(wave),
-                Stage::Failed(_) => self.stop(),
-                _ => {}
-            }
-            self.targets.borrow_mut()[index] = target;
-            if self.run_wave(link, wave, on_change).await {
-                wave += 1;
-            }
+            let found = candidates.targets(&self.is_visible)?;
+            self.on_candidates(found, now);
+        }
+        if self.abandon_at.take_if(|at| *at <= now).is_some() {
+            self.abandon_transfers(now);
+        }
+
+        let &(_, index) = self.due.first().filter(|&&(at, _)| at <= now)?;
+        self.due.pop_first();
+        let Question { node, method, param, timeout } = self.lanes.get(&index)?.job.question(&self.image);
+        Some((
+            Call::new(&pattern::join(&self.targets[index].path, node), method, &param),
+            timeout,
+            Ticket::Target(index),
+        ))
+    }
+
+    fn on_candidates(&mut self, found: Result<Vec<Target>, String>, now: Instant) {
+        self.candidates = None;
+        match found {
+            Ok(targets) => self.targets = targets,
+            Err(problem) => return self.abort(&problem),
+        }
+        for line in target::by_line(&self.targets, |target| *target.stage() == Stage::Waiting) {
+            self.begin_next(line, true, now);
+        }
+        self.go_on(now);
+    }
+
+    fn abandon_transfers(&mut self, now: Instant) {
+        let may_go = |lane: &Lane| match &lane.job {
+            Job::Examine(_) => true,
+            Job::Install(installation) => installation.may_be_abandoned(),
+        };
+        let abandoned = Vec::from_iter(self.lanes.extract_if(.., |_, lane| may_go(lane)));
+        self.due.retain(|(_, index)| self.lanes.contains_key(index));
+        for (index, _) in abandoned.iter().filter(|(_, lane)| matches!(lane.job, Job::Install(_))) {
+            self.set_stage(*index, Stage::Failed("the update was stopped before it had the whole image".into()));
+        }
+        self.go_on(now);
+    }
+
+    /// Begins with the first target of a line's queue.
+    fn begin_next(&mut self, mut waiting: VecDeque<usize>, is_examination: bool, now: Instant) {
+        let Some(index) = waiting.pop_front().filter(|_| !self.begins_no_more) else { return };
+        let expected_until = self.targets[index].expected_until.filter(|_| self.phase == Phase::Running);
+        let job = match is_examination {
+            true => Job::Examine(Examination::new(expected_until)),
+            false => Job::Install(Installation::new(self.options.max_absence, now)),
+        };
+        self.lanes.insert(index, Lane { job, waiting });
+        self.due.insert((now, index));
+    }
+
+    fn set_stage(&mut self, index: usize, stage: Stage) {
+        if *self.targets[index].stage() != stage {
+            self.targets[index].set_stage(stage);
+            self.changed.insert(index);
         }
     }
 
-    async fn update_in_turn(&self, link: &Caller, indices: &[usize], on_change: &impl Fn(&Target)) {
-        for &index in indices.iter().take_while(|_| !self.is_stopping.get()) {
-            let report = |stage| {
-                self.targets.borrow_mut()[index].stage = stage;
-                on_change(&self.targets.borrow()[index]);
-            };
-            let path = self.targets.borrow()[index].path.clone();
-            let device = Device { link, path: &path, image: &self.image, patience: self.options.patience };
-            match device.update(report).await {
-                Ok(()) => report(Stage::Updated),
-                Err(error) => {
-                    self.stop();
-                    report(Stage::Failed(format!("{error:#}")));
-                }
-            }
+    pub(crate) fn on_answer(&mut self, ticket: Ticket, answer: Answer<'_>, now: Instant) {
+        let index = match (ticket, &mut self.candidates) {
+            (Ticket::Lookup(lookup), Some(candidates)) => return candidates.on_answer(lookup, answer, now),
+            (Ticket::Lookup(_), None) => return,
+            (Ticket::Target(index), _) => index,
+        };
+        let Some(lane) = self.lanes.get_mut(&index) else { return };
+        let next = lane.job.on_answer(answer, &self.image, now);
+        if let Job::Install(installation) = &lane.job {
+            let stage = installation.stage().clone();
+            self.set_stage(index, stage);
+        }
+        match next {
+            Next::Ask => drop(self.due.insert((now, index))),
+            Next::AskAfter(pause) => drop(self.due.insert((now + pause, index))),
+            Next::Done(stage) => self.on_job_done(index, stage, now),
         }
     }
-}
 
-#[test]
-fn one_device_goes_first_and_each_wave_spreads_over_the_lines() {
-    let target = |stage| Target {
-        path: String::new(),
-        line: String::new(),
-        version: None,
-        wave: None,
-        expected_until: None,
-        stage,
-    };
-    let mut by_line = [vec![target(Stage::Waiting); 4], vec![target(Stage::UpToDate), target(Stage::Waiting)]];
-    assign_waves(&mut by_line, 2);
-    let waves = by_line.map(|line| Vec::from_iter(line.iter().map(|target| target.wave.unwrap_or(0))));
-    assert_eq!(waves, [vec![1, 2, 3, 3], vec![0, 2]]);
+    fn on_job_done(&mut self, index: usize, stage: Stage, now: Instant) {
+        let Some(Lane { job, waiting }) = self.lanes.remove(&index) else { return };
+        self.begins_no_more |= self.phase == Phase::Running && matches!(stage, Stage::Failed(_));
+        match &job {
+            Job::Examine(examination) => {
+                self.targets[index].version = examination.version().map(Into::into);
+                self.targets[index].set_stage(stage);
+            }
+            Job::Install(_) => self.set_stage(index, stage),
+        }
+        self.begin_next(waiting, matches!(job, Job::Examine(_)), now);
+        self.go_on(now);
+    }
+
+    /// Begins what comes next, once all lanes have ended.
+    fn go_on(&mut self, now: Instant) {
+        if !self.lanes.is_empty() {
+            return;
+        }
+        if self.phase == Phase::Planning {
+            target::assign_waves(&mut self.targets, self.options.wave_size.max(1));
+            self.phase = Phase::Planned;
+            return;
+        }
+        self.begin_next_wave(now);
+        if self.lanes.is_empty() && !std::mem::replace(&mut self.has_looked_for_latecomers, true) {
+            let is_late = |target: &Target| matches!(target.stage(), Stage::Missing | Stage::Unreachable(_));
+            for line in target::by_line(&self.targets, is_late) {
+                self.begin_next(line, true, now);
+            }
+        }
+        if self.lanes.is_empty() {
+            (self.phase, self.abandon_at) = (Phase::Over, None);
+        }
+    }
+
+    fn begin_next_wave(&mut self, now: Instant) {
+        if self.begins_no_more {
+            return;
+        }
+        let wave = Some(self.wave + 1);
+        // Each device that was missing and is back gets a wave of its own.
+        if !self.targets.iter().any(|target| target.wave == wave) {
+            let is_back = |target: &&mut Target| *target.stage() == Stage::Waiting && target.wave.is_none();
+            let Some(latecomer) = self.targets.iter_mut().find(is_back) else { return };
+            latecomer.wave = wave;
+        }
+        self.wave += 1;
+        for line in target::by_line(&self.targets, |target| target.wave == wave) {
+            self.begin_next(line, false, now);
+        }
+    }
 }

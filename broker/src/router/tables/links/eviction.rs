@@ -18,7 +18,10 @@ impl Links {
         resource: Resource,
         amount: usize,
     ) -> usize {
-        let can_pay = |link| !parties.contains(&link) && !self.slots[link].is_closing;
+        // A service has calls and subscriptions only for the devices that are here, and would make them again.
+        let is_exempt =
+            |link: LinkId| !matches!(resource, Resource::Bytes) && self.slots[link].origin.service().is_some();
+        let can_pay = |link| !parties.contains(&link) && !self.slots[link].is_closing && !is_exempt(link);
         let Some(payer) = budgets.payer_for(parties[0], resource, amount, can_pay) else { return 0 };
         let held = budgets.of_link(payer, resource);
         self.evict(context, budgets, payer, resource);

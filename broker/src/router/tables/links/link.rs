@@ -16,6 +16,8 @@ use crate::url::Framing;
 const LEAST_LINE_BUDGET: usize = 512;
 /// A service is told of all mounts at once.
 const LEAST_SERVICE_BUDGET: usize = 8 << 20;
+/// News and responses can fill a service's queue so far beyond its budget, however low the limits of peers are.
+const MAX_SERVICE_EXCESS: usize = 32 << 20;
 /// A frame whose bytes are further apart than this is not moving.
 const PAUSE_IN_A_FRAME: Duration = Duration::from_secs(1);
 /// A frame may take this many times as long as its payload would at the full speed of its line.
@@ -166,6 +168,11 @@ impl Link {
     }
 
     #[inline]
+    #[cold]
+    pub(super) fn is_service_within_its_limit(&self) -> bool {
+        self.origin.service().is_some() && self.excess() <= MAX_SERVICE_EXCESS
+    }
+
     pub(super) fn held(&self) -> usize {
         self.partial_input() + self.outbox.held() + self.held_by_mount
     }

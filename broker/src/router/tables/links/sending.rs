@@ -8,11 +8,15 @@ use super::outbox::{Outbox, Spares};
 use super::requester::Requester;
 use super::{Closing, Links};
 use crate::router::message::{BROKER, CallKey, LinkId, Refusal, Request};
+use crate::router::service::{NEWS_MARKER, News};
 use crate::router::tables::budgets::{Budgets, Resource};
 
 /// Before its login a peer is owed only a few short answers.
 const QUEUE_BEFORE_LOGIN: usize = 64 * 1024;
 const LARGEST_KEPT_DRAFT: usize = 64 * 1024;
+
+/// About what one item of news takes in memory, beside its mount point.
+const SIZE_OF_NEWS: usize = 160;
 
 type Draft = Writer<Vec<u8>>;
 
@@ -31,7 +35,7 @@ impl Links {
         }
 
         let most = if link.is_logged_in { link.outbox.budget() + 2 * self.message_size } else { QUEUE_BEFORE_LOGIN };
-        if link.outbox.len() > most {
+        if link.outbox.len() > most && !link.is_service_within_its_limit() {
             link.is_closing = true;
             let reason = "it does not read its responses (limits.queueSize)".into();
             self.closing.push_back(Closing { link: to, reason, is_overflow: true });
@@ -129,6 +133,23 @@ impl Links {
         finish: impl FnOnce(Envelope<'_, Vec<u8>>),
     ) {
         self.send(budgets, caller, &[], |out| finish(key.begin_response(out)));
+    }
+
+    /// Does nothing unless the link is that of a service.
+    pub(in crate::router) fn tell_service(&mut self, budgets: &mut Budgets, to: LinkId, news: News) {
+        let Some(service) = self.slots.get(to).filter(|link| !link.is_closing).and_then(|link| link.origin.service())
+        else {
+            return;
+        };
+        let mount_point = match &news {
+            News::Mounted(mount) => &mount.mount_point,
+            News::Left { mount_point, .. } => mount_point,
+            _ => "",
+        };
+        // The marker is as large as the news, so that the limits of queues hold for the mailbox too.
+        let marker = vec![NEWS_MARKER; SIZE_OF_NEWS + mount_point.len()];
+        service.mailbox.push(news);
+        self.enqueue(budgets, to, &marker, &[]);
     }
 
     /// Makes a call of the broker's own.

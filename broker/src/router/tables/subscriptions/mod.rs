@@ -46,12 +46,20 @@ pub(in crate::router) struct Subscriber<'a> {
     pub(in crate::router) rights: &'a Arc<Rights>,
     /// The subtree that it sees as the root.
     pub(in crate::router) export: Option<&'a str>,
+    /// The limits are for peers. A service has its configured patterns, and at most one for each device.
+    is_service: bool,
 }
 
 impl<'a> Subscriber<'a> {
     /// `None` if the link has no session.
     pub(in crate::router) fn of(link: LinkId, sessions: &'a Sessions, links: &'a Links) -> Option<Self> {
-        Some(Self { link, rights: &sessions.get(link)?.grant.rights, export: links[link].origin().export() })
+        let grant = &sessions.get(link)?.grant;
+        Some(Self {
+            link,
+            rights: &grant.rights,
+            export: links[link].origin().export(),
+            is_service: grant.is_service(),
+        })
     }
 
     fn most(&self, limits: &Limits) -> usize {
@@ -172,7 +180,8 @@ impl Subscriptions {
         pattern: &str,
     ) -> bool {
         let limits = context.limits();
-        budgets.total(Resource::PatternWeight) >= limits.total_subscriptions
+        !subscriber.is_service
+            && budgets.total(Resource::PatternWeight) >= limits.total_subscriptions
             && budgets.of_link(subscriber.link, Resource::Subscriptions) < subscriber.most(limits)
             && pattern.len() <= limits.path_length
             && Ri::parse_signal(&subscriber.in_tree(pattern)).is_ok()
@@ -205,7 +214,9 @@ impl Subscriptions {
             holder.insert(pattern, Subscription { expiry, ..old });
             return Ok(false);
         }
-        check_room(context, budgets, subscriber, new.is_paid_for)?;
+        if !subscriber.is_service {
+            check_room(context, budgets, subscriber, new.is_paid_for)?;
+        }
         // So that leftovers cannot pile up, however fast sessions subscribe and leave.
         self.clear_a_leftover(agenda);
 
@@ -344,7 +355,7 @@ fn a_subscription_below_an_export_is_found_once_and_ends_before_it_is_cleared_aw
         (Subscriptions::default(), Budgets::default(), Agenda::default());
     budgets.open(link);
     let rights = crate::auth::Grant::without_rights("ann").rights;
-    let subscriber = Subscriber { link, rights: &rights, export: Some("plant") };
+    let subscriber = Subscriber { link, rights: &rights, export: Some("plant"), is_service: false };
     let mut add = |pattern| {
         let new = NewSubscription { pattern, ttl: None, is_paid_for: false };
         subscriptions.add(context, &mut budgets, &mut agenda, subscriber, new).unwrap()

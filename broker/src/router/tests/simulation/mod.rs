@@ -1,6 +1,6 @@
 //! The router, real device clients and callers, under seeded faults in virtual time.
 //!
-//! `SHVHUB_SEED=N cargo test -p shvhub simulation` replays one seed, and `SHVHUB_SEEDS=N` tries
+//! `SHVHUB_SEED=N cargo test -p shvhub router::tests::simulation` replays one seed, and `SHVHUB_SEEDS=N` tries
 //! the first N instead of 500.
 
 mod board;
