@@ -7,6 +7,7 @@ mod demo;
 mod first_board;
 mod host;
 mod hub;
+mod imports;
 mod mistakes;
 mod peers;
 mod ports;
