@@ -10,6 +10,8 @@ use crate::router::context::Context;
 use crate::router::message::{CallKey, LinkId, Refusal, Unchecked};
 use crate::router::tables::{Budgets, Calls, Children, Links, NewCall, RequestRoute, Resource, Session};
 
+const MAX_EXCESS_FOR_REQUESTS: usize = 16 << 20;
+
 pub(super) struct Forwarding<'a> {
     pub(super) context: Context<'a>,
     pub(super) caller: &'a Session,
@@ -79,7 +81,8 @@ impl Forwarding<'_> {
                 &format!("{:?}", limits.line_queue_time),
             ));
         }
-        if link.room() == 0 {
+        // Signals can keep a service's queue full, and each user's requests to it have a limit of their own.
+        if link.room() == 0 && (link.origin().service().is_none() || link.excess() > MAX_EXCESS_FOR_REQUESTS) {
             return Err(self.refusal("the device is not keeping up", "queueSize", &limits.queue_size));
         }
         // A service bounds its calls itself, and must not stop asking devices because a limit for peers is low.

@@ -12,7 +12,8 @@ use crate::router::tables::{Budgets, Calls, Cause, Links, WayBack};
 /// A final response up to this size is passed on to a service however far behind that is.
 const SMALL_RESPONSE: usize = 1024;
 /// Other responses are passed on while the service's queue is no further than this beyond its budget.
-const SERVICE_EXCESS: usize = 4 << 20;
+/// Signals alone, which have a reserve beyond the budget, cannot fill it so far.
+const SERVICE_EXCESS: usize = 12 << 20;
 
 pub(in crate::router) struct Responses<'a> {
     pub(in crate::router) context: Context<'a>,

@@ -24,6 +24,8 @@ const FEW_SUBSCRIBERS: usize = 64;
 
 /// A signal as this broker's tree has it.
 struct Signal<'a> {
+    /// `None` for one of the broker's own.
+    from: Option<LinkId>,
     path: String,
     source: &'a str,
     name: &'a str,
@@ -120,7 +122,7 @@ impl Signals<'_> {
             Ok(None) => return,
             Err(_) => return self.context.count(Counter::SignalsDropped),
         };
-        let route = self.publish(&signal, Some(from));
+        let route = self.publish(&signal);
         // Other meta keys are often a time or a number, and make each header differ from the last.
         let is_likely_to_recur = header.others().next().is_none();
         if let (Some(route), Some(encoded_header), true) = (route, unknown_header, is_likely_to_recur) {
@@ -151,34 +153,32 @@ impl Signals<'_> {
         // Up to a named level: some peers fail on the others, and every grant has a name anyway.
         let round_up = |asked| Access::named().map(|(level, _)| level).find(|&level| level >= asked);
         let (path, access) = (pattern::join(mount_point, path), header.access.and_then(round_up));
-        Ok(Some(Signal { path, source, name, access, header, encoded_body, only_as_root: false }))
+        Ok(Some(Signal { from: Some(from), path, source, name, access, header, encoded_body, only_as_root: false }))
     }
 
     /// Sends `lsmod` for a node above mount points.
     pub(in crate::router) fn announce(&mut self, path: &str, child: &str, exists: bool, only_as_root: bool) {
         let mut body = Writer::new(Vec::new());
         body.imap().small_int(1).map().str(child).bool(exists).end().end();
-        self.publish(
-            &Signal {
-                path: path.into(),
-                source: "ls",
-                name: "lsmod",
-                access: Some(Access::BROWSE),
-                header: &Header::default(),
-                encoded_body: body.sink(),
-                only_as_root,
-            },
-            None,
-        );
+        self.publish(&Signal {
+            from: None,
+            path: path.into(),
+            source: "ls",
+            name: "lsmod",
+            access: Some(Access::BROWSE),
+            header: &Header::default(),
+            encoded_body: body.sink(),
+            only_as_root,
+        });
     }
 
     /// Returns the route, unless some subscribers need a header of their own.
-    fn publish(&mut self, signal: &Signal<'_>, from: Option<LinkId>) -> Option<SignalRoute> {
+    fn publish(&mut self, signal: &Signal<'_>) -> Option<SignalRoute> {
         self.context.count(Counter::Signals);
         let Audience { direct, exported } = self.audience(signal);
         let size = signal.encoded_body.len();
         let lacks_memory = !self.budgets.has_room_for(size, self.context.limits().total_queue_size);
-        let freed = match from {
+        let freed = match signal.from {
             Some(from) if lacks_memory && direct.len() + exported.len() > 0 => {
                 self.links.evict_for(self.context, self.budgets, &[from], Resource::Bytes, size)
             }
@@ -269,11 +269,20 @@ impl Signals<'_> {
     #[cold]
     fn hold_back(&mut self, to: LinkId, signal: &Signal<'_>, head: &[u8], has_memory: bool) {
         let counts_losses = self.links[to].origin().service().is_some_and(|service| service.session.counts_losses);
-        if has_memory && signal.name.ends_with("chng") && !counts_losses {
-            let property = [&signal.path, signal.source, signal.name].join("\0");
-            if self.links.collapse(self.budgets, to, &property, [head, signal.encoded_body]) {
-                return self.context.count(Counter::SignalsCollapsed);
-            }
+        let can_be_collapsed = has_memory && signal.name.ends_with("chng") && !counts_losses;
+        let property = can_be_collapsed.then(|| [&signal.path, signal.source, signal.name].join("\0"));
+        let size = head.len() + signal.encoded_body.len();
+        if has_memory
+            && let Some((from, sender)) = signal.from.and_then(|from| Some((from, self.sessions.get(from)?)))
+            && self.links.take_reserve(to, from, || sender.owner(), property.as_deref(), size)
+        {
+            self.context.count(Counter::SignalsDelivered);
+            return self.links.enqueue(self.budgets, to, head, signal.encoded_body);
+        }
+        if property
+            .is_some_and(|property| self.links.collapse(self.budgets, to, &property, [head, signal.encoded_body]))
+        {
+            return self.context.count(Counter::SignalsCollapsed);
         }
         self.context.count(Counter::SignalsDropped);
         self.tell_service_of_loss(to);

@@ -22,6 +22,10 @@ impl Collapsed {
         self.size
     }
 
+    pub(super) fn has(&self, property: &str) -> bool {
+        self.newest.contains_key(property)
+    }
+
     /// Keeps `payload` in place of any older one. Returns false if that would take more than `room`;
     /// the older one is then gone too, since it is out of date.
     pub(super) fn insert(&mut self, property: &str, payload: [&[u8]; 2], room: usize) -> bool {

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 use super::inbox::Inbox;
 use super::outbox::Outbox;
 use super::pacer::{Moment, Pacer};
+use super::reserve::Reserve;
 use super::traffic::Traffic;
 use super::transit::Transit;
 use crate::config::Limits;
@@ -33,6 +34,8 @@ pub(in crate::router) struct Link {
     pub(super) transit: Option<Box<Transit>>,
     /// On a serial line that has a session. It says how much of the outbox may be written.
     pub(super) pacer: Option<Box<Pacer>>,
+    /// For a service that has been behind.
+    pub(super) reserve: Option<Box<Reserve>>,
     pub(super) traffic: Traffic,
     pub(super) last_byte: Instant,
     pub(super) last_message: Instant,
@@ -59,6 +62,7 @@ impl Link {
             outbox: Outbox::new(framing, speed.map_or(budget, line_budget)),
             transit: speed.map(|speed| Box::new(Transit::new(speed, now))),
             pacer: None,
+            reserve: None,
             traffic: Traffic::default(),
             last_byte: now,
             last_message: now,

@@ -8,6 +8,7 @@ mod outbox;
 mod pacer;
 mod pacing;
 mod requester;
+mod reserve;
 mod sending;
 mod traffic;
 mod transit;

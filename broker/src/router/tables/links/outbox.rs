@@ -168,6 +168,10 @@ impl Outbox {
         self.collapsed.get_or_insert_default().insert(property, payload, self.budget.max(COLLAPSED_ROOM))
     }
 
+    pub(super) fn has_collapsed(&self, property: &str) -> bool {
+        self.collapsed.as_ref().is_some_and(|collapsed| collapsed.has(property))
+    }
+
     pub(super) fn forget_collapsed(&mut self) {
         self.collapsed = None;
     }

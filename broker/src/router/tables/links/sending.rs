@@ -1,5 +1,7 @@
 //! Putting messages into the links' queues.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use shvhub_chainpack::{Value, Writer};
 use shvhub_protocol::{Access, Envelope, Header};
@@ -83,6 +85,25 @@ impl Links {
         let is_kept = link.outbox.collapse(property, payload);
         budgets.set(to, Resource::Bytes, link.held());
         is_kept
+    }
+
+    /// Whether a service that is behind has room for this device's signal all the same, which is then counted.
+    /// `property` is for a signal that can be collapsed, as that must not overtake an older one which has been.
+    pub(in crate::router) fn take_reserve(
+        &mut self,
+        service: LinkId,
+        device: LinkId,
+        user: impl FnOnce() -> Arc<str>,
+        property: Option<&str>,
+        size: usize,
+    ) -> bool {
+        let link = &mut self.slots[service];
+        if link.origin.service().is_none() || property.is_some_and(|property| link.outbox.has_collapsed(property)) {
+            return false;
+        }
+        let reserve = link.reserve.get_or_insert_default();
+        reserve.renew_if_due(link.outbox.consumed(), link.outbox.end_position());
+        reserve.take(device, user, size)
     }
 
     /// Queues what `write` produces, followed by `body`.
