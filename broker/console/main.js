@@ -15,7 +15,7 @@ const VIEWS = [
   { path: "/devices", title: "Devices", show: showDevices },
   { path: "/tree", title: "Tree", show: showTree },
   { path: "/lines", title: "Lines", show: showLines, isForOperators: true },
-  { path: "/updates", title: "Updates", show: showUpdates, isForOperators: true },
+  { path: "/updates", title: "Updates", show: showUpdates },
   { path: "/access", title: "Access", show: showAccess, isForOperators: true },
 ];
 const OPERATOR_LEVEL = 48;
@@ -108,13 +108,14 @@ function showConsole() {
     if (state === "lost") return;
     farewell = "Your session has ended.";
     attempt(problem, async () => {
-      const level = await connection.operate(".broker/currentClient", "accessLevelForMethodCall", [
-        ".broker/fleet",
-        "list",
-      ]);
-      connection.isOperator = level >= OPERATOR_LEVEL;
-      VIEWS.forEach(({ isForOperators }, index) => {
-        links[index].hidden = Boolean(isForOperators) && !connection.isOperator;
+      /** @type {(path: string, method: string) => Promise<boolean>} */
+      const mayOperate = async (path, method) =>
+        (await connection.operate(".broker/currentClient", "accessLevelForMethodCall", [path, method])) >=
+        OPERATOR_LEVEL;
+      connection.isOperator = await mayOperate(".broker/fleet", "list");
+      const mayUpdate = await mayOperate(".broker/update", "start");
+      VIEWS.forEach(({ path, isForOperators }, index) => {
+        links[index].hidden = path === "/updates" ? !mayUpdate : Boolean(isForOperators) && !connection.isOperator;
       });
       if (!links.some((link) => link.ariaCurrent)) route();
       const { userName } = (await connection.call(".broker/currentClient", "info")).result;

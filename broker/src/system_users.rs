@@ -24,9 +24,17 @@ pub(crate) fn find_user(name: &str) -> Option<User> {
     Some(User { id: record[2].parse().ok()?, groups })
 }
 
-pub(crate) fn user_name(id: u32) -> Option<String> {
+fn name_with_id(path: &str, id: u32) -> Option<String> {
     let is_it = |record: &Vec<String>| record.get(2).is_some_and(|own| *own == id.to_string());
-    records("/etc/passwd").into_iter().find(is_it)?.into_iter().next()
+    records(path).into_iter().find(is_it)?.into_iter().next()
+}
+
+pub(crate) fn user_name(id: u32) -> Option<String> {
+    name_with_id("/etc/passwd", id)
+}
+
+pub(crate) fn group_name(id: u32) -> Option<String> {
+    name_with_id("/etc/group", id)
 }
 
 /// By its name or its number.

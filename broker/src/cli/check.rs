@@ -54,8 +54,9 @@ impl Check {
             let config = if is_for_service { Config::load(&self.config) } else { Config::parse(&text, &self.config) };
             server::check(&config?)
         })?;
+        let group = crate::system_users::group_name(user.groups[0]).unwrap_or_else(|| user.groups[0].to_string());
         let advice =
-            format!("give it the file with `chgrp {name} FILE && chmod 640 FILE`, and a way through its folders");
+            format!("give it the file with `chgrp {group} FILE && chmod 640 FILE`, and a way through its folders");
         Ok(outcome.err().map(|error| format!("as the user {name}, the broker would not start: {error:#}; {advice}")))
     }
 

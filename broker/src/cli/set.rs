@@ -29,7 +29,7 @@ impl Set {
         };
 
         let kind = setter.param_type();
-        let present = match kind.has_fields() && methods.safe_getter().is_some() {
+        let present = match kind.has_fields() && methods.harmless_getter().is_some() {
             true => tolerating(broker.call(path, "get", Value::Null).await)?.ok(),
             false => None,
         };

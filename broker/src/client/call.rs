@@ -172,6 +172,11 @@ impl Failure {
         }
     }
 
+    /// Whether the call has ended only because its time was over.
+    pub(crate) fn is_silence(&self) -> bool {
+        matches!(self, Self::NoAnswer(_) | Self::Interrupted { cause: Interruption::TimedOut, .. })
+    }
+
     /// Whether the device has answered, but with something that cannot be taken.
     pub(crate) fn is_unusable_result(&self) -> bool {
         matches!(self, Self::Interrupted { cause: Interruption::Rejected, .. } | Self::Unreadable(_) | Self::TooCostly)

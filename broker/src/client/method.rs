@@ -64,7 +64,7 @@ impl Method {
         self.flags
     }
 
-    /// Whether it may be called without anybody having asked for that: it changes nothing, and is quick and short.
+    /// Whether it may be called at will, without anybody having asked for that: it changes nothing, and is quick and short.
     pub(crate) fn is_safe_to_poll(&self) -> bool {
         let against = NOT_CALLABLE | NOT_IDEMPOTENT | MethodInfo::LARGE_RESULT | MethodInfo::LONG_EXECUTION;
         self.flags & MethodInfo::GETTER != 0 && self.flags & against == 0
@@ -136,6 +136,13 @@ impl Methods {
         self.named("get").filter(|getter| getter.is_safe_to_poll())
     }
 
+    /// The method `get`, unless its flags warn of an effect or of a large result. Older devices give no flags at all,
+    /// so such a getter is good for a single read where a value is needed.
+    pub(crate) fn harmless_getter(&self) -> Option<&Method> {
+        self.named("get")
+            .filter(|getter| getter.flags & (NOT_CALLABLE | NOT_IDEMPOTENT | MethodInfo::LARGE_RESULT) == 0)
+    }
+
     /// Whether the node says that it signals the changes of its value.
     pub(crate) fn signals_changes(&self) -> bool {
         let of_getter = self.named("get").into_iter().flat_map(|getter| &getter.signals);
@@ -163,6 +170,8 @@ mod tests {
         let is_safe = |flags: u8| methods(&format!(r#"[i{{1:"get",2:{flags}}}]"#)).safe_getter().is_some();
         assert_eq!([2, 2 + 32].map(is_safe), [true; 2]);
         assert_eq!([0, 2 + 1, 2 + 8, 2 + 16, 2 + 128].map(is_safe), [false; 5]);
+        let is_harmless = |flags: u8| methods(&format!(r#"[i{{1:"get",2:{flags}}}]"#)).harmless_getter().is_some();
+        assert_eq!([0, 2, 2 + 128, 1, 2 + 8, 2 + 16].map(is_harmless), [true, true, true, false, false, false]);
     }
 
     #[test]

@@ -14,6 +14,11 @@ use crate::pattern;
 const MAX_REPEATS: u8 = 3;
 /// No broker routes a path with a longer name.
 const MAX_NAME: usize = 64 * 1024;
+/// For each node that a walk may come to, it reads so many names of listings. A device can repeat one without end.
+const NAMES_FOR_A_NODE: usize = 8;
+/// The paths of all places together. A device can make each name very long.
+const PATH_BYTES_FOR_A_NODE: usize = 100;
+const LEAST_PATH_BYTES: usize = 8 << 20;
 /// About what a place takes in memory, beside its path.
 const WEIGHT_OF_A_PLACE: usize = 128;
 
@@ -62,6 +67,9 @@ pub(crate) struct Walk<T = ()> {
     pending: Vec<Place<T>>,
     weight: usize,
     nodes_left: usize,
+    names_left: usize,
+    path_bytes_left: usize,
+    max_repeats: u8,
     is_cut_short: bool,
 }
 
@@ -69,7 +77,20 @@ impl<T> Walk<T> {
     /// It comes to `start`, and to at most `max_nodes` below that.
     pub(crate) fn new(start: &str, tag: T, max_nodes: usize) -> Self {
         let place = Place { path: start.into(), depth: 0, tag, siblings: 0, repeats: 0 };
-        Self { weight: place.weight(), pending: vec![place], nodes_left: max_nodes, is_cut_short: false }
+        Self {
+            weight: place.weight(),
+            pending: vec![place],
+            nodes_left: max_nodes,
+            names_left: max_nodes.saturating_mul(NAMES_FOR_A_NODE),
+            path_bytes_left: max_nodes.saturating_mul(PATH_BYTES_FOR_A_NODE).max(LEAST_PATH_BYTES),
+            max_repeats: MAX_REPEATS,
+            is_cut_short: false,
+        }
+    }
+
+    /// It takes no listing for a circle, so its user has to limit the depth.
+    pub(crate) fn through_repeats(self) -> Self {
+        Self { max_repeats: u8::MAX, ..self }
     }
 
     pub(crate) fn next_place(&mut self) -> Option<Place<T>> {
@@ -89,19 +110,29 @@ impl<T> Walk<T> {
         let mut seen = HashSet::new();
         let mut chosen = Vec::new();
         for name in children {
-            name.hash(&mut hasher);
-            let Some(tag) = choose(name).filter(|_| !seen.contains(name)) else { continue };
-            if chosen.len() == self.nodes_left {
+            if self.names_left == 0 {
                 self.is_cut_short = true;
                 break;
             }
+            self.names_left -= 1;
+            name.hash(&mut hasher);
+            if seen.contains(name) {
+                continue;
+            }
+            let Some(tag) = choose(name) else { continue };
+            let path_bytes = parent.path.len() + name.len();
+            if chosen.len() == self.nodes_left || path_bytes > self.path_bytes_left {
+                self.is_cut_short = true;
+                break;
+            }
+            self.path_bytes_left -= path_bytes;
             seen.insert(name);
             chosen.push((name, tag));
         }
 
         let siblings = hasher.finish();
-        let repeats = if siblings == parent.siblings { parent.repeats + 1 } else { 1 };
-        if repeats > MAX_REPEATS {
+        let repeats = if siblings == parent.siblings { parent.repeats.saturating_add(1) } else { 1 };
+        if repeats > self.max_repeats {
             return Err(Circular);
         }
         for (name, tag) in chosen.into_iter().rev() {
@@ -177,6 +208,20 @@ mod tests {
             _ => Vec::new(),
         };
         assert_eq!(paths(100, children_of), (["d", "d/b", "d/b/c", "d/a"].map(String::from).to_vec(), false));
+    }
+
+    #[test]
+    fn repeated_and_long_names_cost_no_more_than_a_large_tree() {
+        let (mut walk, mut looked_at) = (Walk::new("d", (), 100), 0);
+        let start = walk.next_place().unwrap();
+        let repeated = std::iter::repeat_n("a", 1_000_000).inspect(|_| looked_at += 1);
+        walk.enter(&start, repeated, |_| Some(())).unwrap();
+        assert!(walk.is_cut_short() && looked_at <= 100 * NAMES_FOR_A_NODE + 1);
+
+        let mut walk = Walk::new("d", (), 100_000);
+        let long = Vec::from_iter((0..400).map(|number| format!("{number:060000}")));
+        walk.enter(&start, long.iter().map(String::as_str), |_| Some(())).unwrap();
+        assert!(walk.is_cut_short() && walk.weight() < 11 << 20);
     }
 
     #[test]

@@ -51,6 +51,7 @@ pub(crate) use self::{
 };
 use crate::auth::Admission;
 use crate::config::Config;
+use crate::files;
 use crate::router::{Listener, Router};
 use crate::store::{ADMIN_SOCKET, Change, Store};
 use crate::url::{Address, Framing};
@@ -108,7 +109,10 @@ impl Server {
         match sockets::bind(&address, &Listener::new("admin".into(), Admission::Administrator)).await {
             Ok(sockets) => admin
                 .extend(sockets.into_iter().map(|socket| socket.accept_forever(Greeter::default(), events.clone()))),
-            Err(error) => warn!("there is no admin socket, so commands need --url: {error:#}"),
+            Err(error) => {
+                let cause = files::obstacle_to_writing(&folder.join(ADMIN_SOCKET)).unwrap_or(format!("{error:#}"));
+                warn!("there is no admin socket, so commands need --url: {cause}");
+            }
         }
         let descriptors = raise_descriptor_limit().saturating_sub(RESERVED_DESCRIPTORS + plans.len()).max(8);
         sources.start(plans).await;

@@ -70,6 +70,9 @@ impl Store {
         if let Some(obstacle) = files::obstacle_to_reading(&store.path) {
             bail!("{obstacle}; the state is left untouched");
         }
+        if let Some(obstacle) = files::obstacle_to_writing(&store.path) {
+            tracing::warn!("changes of the state will fail: {obstacle}");
+        }
         let stored = store.read().map_err(|error| {
             let advice = match error.downcast_ref::<rusqlite::Error>().and_then(rusqlite::Error::sqlite_error_code) {
                 _ if error.is::<NewerFormat>() => "run that shvhub, or restore a backup from before it",

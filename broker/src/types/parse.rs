@@ -6,6 +6,7 @@ use super::{Field, Layout, Limits, Type};
 /// Descriptions come from devices, so their size and depth are bounded.
 const LONGEST: usize = 8192;
 const DEEPEST: u8 = 24;
+const MOST_CHOICES: usize = 32;
 const RESERVED: [char; 9] = ['[', ']', '{', '}', '(', ')', ':', ',', '|'];
 
 /// Names of types that older peers send, and that would read as a number with an odd unit.
@@ -109,6 +110,10 @@ impl<'a> Parser<'a> {
             }
         }
         self.depth -= 1;
+        // Each part of a value is held against every choice, so a device could make its values costly with them.
+        if choices.len() > MOST_CHOICES {
+            return Some(Type::Any);
+        }
         if choices.len() == 1 { choices.pop() } else { Some(Type::OneOf(choices)) }
     }
 

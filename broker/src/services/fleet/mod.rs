@@ -6,6 +6,7 @@ mod moment;
 mod node;
 mod record;
 mod register;
+mod written_clock;
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -17,7 +18,8 @@ use tracing::info;
 
 use self::moment::Now;
 use self::register::{Batch, Register, Urgency};
-use super::host::{Clocks, Context, Event, RecentLosses, Request, Service, StatusRow};
+use self::written_clock::WrittenClock;
+use super::host::{Context, Event, RecentLosses, Request, Service, StatusRow};
 use super::mirror::{Change, MAX_TEXT, Mirror, Wants};
 use crate::auth::AUDIT;
 use crate::client::Failure;
@@ -30,9 +32,6 @@ const SIGNALS_IN_A_STEP: usize = 256;
 const WRITE_SOON: Duration = Duration::from_mins(1);
 const WRITE_WHENEVER: Duration = Duration::from_hours(1);
 const READ_AGAIN: Duration = Duration::from_secs(10);
-/// Once times are on the disk, the wall clock is looked at this often, and a larger step has them written anew.
-const CLOCK_PERIOD: Duration = Duration::from_mins(1);
-const LEAST_STEP_MS: u64 = 10_000;
 
 pub(super) enum Command {
     Read,
@@ -68,15 +67,11 @@ pub(super) struct Fleet {
     write_at: Option<Instant>,
     /// The outcome of the last write.
     written: Option<Result<(), String>>,
-    /// What the wall clock said of the system's start at the last write, and when it is looked at next.
-    written_clock: Option<(i64, Instant)>,
+    written_clock: Option<WrittenClock>,
     signal_at: Option<Instant>,
     pushed_out: RecentLosses,
-    owes_last_write: bool,
-}
-
-fn wall_at_boot_ms(clocks: Clocks) -> i64 {
-    clocks.wall_ms - clocks.since_boot_ms
+    /// The next write does not wait, as the broker stops or the clock has been stepped.
+    owes_write: bool,
 }
 
 fn unknown(mount_point: &str) -> Failure {
@@ -215,17 +210,6 @@ impl Fleet {
         }
     }
 
-    fn watch_clock(&mut self, clocks: Clocks) {
-        let Some((written, next_look)) = &mut self.written_clock else { return };
-        if *next_look <= clocks.monotonic {
-            *next_look = clocks.monotonic + CLOCK_PERIOD;
-        }
-        if written.abs_diff(wall_at_boot_ms(clocks)) > LEAST_STEP_MS {
-            self.written_clock = None;
-            self.register.on_clock_stepped();
-        }
-    }
-
     /// Begins the read or the write that is due.
     fn use_disk(&mut self, context: &mut Context<Self>) {
         let now = context.now();
@@ -239,9 +223,7 @@ impl Fleet {
                 context.submit(Command::Read);
             }
             Disk::Idle
-                if !self.unconfirmed.is_empty()
-                    || self.write_at.is_some_and(|at| at <= now)
-                    || self.owes_last_write =>
+                if !self.unconfirmed.is_empty() || self.write_at.is_some_and(|at| at <= now) || self.owes_write =>
             {
                 self.write(context);
             }
@@ -250,13 +232,16 @@ impl Fleet {
     }
 
     fn write(&mut self, context: &mut Context<Self>) {
+        if self.written_clock.take_if(|clock| clock.differs_from(context.clocks())).is_some() {
+            self.register.on_clock_stepped();
+        }
         let (mount_points, confirms) = (self.register.next_unsaved(), std::mem::take(&mut self.unconfirmed));
         let batch = self.register.take_unsaved(self.now(context));
-        (self.write_at, self.owes_last_write) = (None, false);
+        (self.write_at, self.owes_write) = (None, false);
         if batch.is_empty() {
             return confirms.into_iter().for_each(|(request, result)| context.answer(request, Ok(result.into())));
         }
-        self.written_clock.get_or_insert((wall_at_boot_ms(context.clocks()), context.now() + CLOCK_PERIOD));
+        self.written_clock = Some(WrittenClock::new(context.clocks()));
         self.disk = Disk::Writing { mount_points, confirms };
         context.submit(Command::Write(batch));
     }
@@ -303,7 +288,7 @@ impl Service for Fleet {
             written_clock: None,
             signal_at: None,
             pushed_out: RecentLosses::default(),
-            owes_last_write: false,
+            owes_write: false,
         }
     }
 
@@ -322,11 +307,11 @@ impl Service for Fleet {
             Event::Deadline if self.signal_at.is_some_and(|at| at <= context.now()) => self.send_signals(context),
             Event::Stop => {
                 self.register.on_stop(now);
-                self.owes_last_write = true;
+                self.owes_write = true;
             }
             _ => {}
         }
-        self.watch_clock(now.clocks);
+        self.owes_write |= self.written_clock.as_mut().is_some_and(|clock| clock.has_lasting_step(now.clocks));
         self.use_disk(context);
         self.signal_at =
             self.register.has_unsignalled().then(|| self.signal_at.unwrap_or(context.now() + SIGNAL_DELAY));
@@ -338,7 +323,7 @@ impl Service for Fleet {
             Disk::Idle => self.write_at,
             Disk::Reading(_) | Disk::Writing { .. } => None,
         };
-        [of_disk, self.signal_at, self.written_clock.map(|(_, next_look)| next_look)].into_iter().flatten().min()
+        [of_disk, self.signal_at, self.written_clock.as_ref().map(WrittenClock::next_look)].into_iter().flatten().min()
     }
 
     fn takes_input(&self) -> bool {
@@ -355,7 +340,7 @@ impl Service for Fleet {
     fn has_stopped(&self) -> bool {
         match self.disk {
             Disk::Unreadable { .. } => true,
-            Disk::Idle => !self.owes_last_write,
+            Disk::Idle => !self.owes_write,
             Disk::Reading(_) | Disk::Writing { .. } => false,
         }
     }

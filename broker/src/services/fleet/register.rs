@@ -96,7 +96,12 @@ impl Register {
             if !std::mem::replace(&mut record.is_online, true) {
                 record.since = now.moment();
             }
-            record.device_id = mount.device_id.as_deref().map(shortened);
+            let device_id = mount.device_id.as_deref().map(shortened);
+            if record.device_id != device_id {
+                // Another board has taken this place.
+                (record.name, record.version, record.alerts) = (None, None, Vec::new());
+                record.device_id = device_id;
+            }
             record.owner = mount.owner.clone();
             record.address = Some(shortened(&mount.address));
             record.line = mount.line.as_ref().map(|line| line.name.clone());

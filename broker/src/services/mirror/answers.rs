@@ -7,15 +7,14 @@ use shvhub_chainpack::Raw;
 use shvhub_protocol::Access;
 
 use super::Change;
-use super::agenda::{Agenda, Question, ReadCause, Task};
+use super::agenda::{Agenda, LONGEST_PAUSE, MANY_FAILURES, Question, ReadCause, Task};
 use super::device::Device;
 use super::discovery::Discovery;
 use super::facts::{self, Alert};
 use super::table::Table;
-use super::tree::{Description, Reading};
+use super::tree::{Description, Node, Reading};
 use super::wants::AllWants;
 use crate::client::{Answer, Failure, Methods};
-use crate::types::Type;
 
 /// The pause between two reads of a property that declares no signal.
 pub(super) const POLL_PERIOD: Duration = Duration::from_secs(10);
@@ -32,16 +31,19 @@ fn is_left_open(task: &Task, failure: &Failure) -> bool {
     match task.question {
         // Any other error leaves open what the node has, and nothing may be removed on such a doubt.
         Question::List(_) | Question::Describe(_) => !failure.is_not_found(),
-        // Some devices have one code for every error, so a few tries have to tell a fault from no such node.
-        Question::Alerts => failure.is_transient() || !(failure.is_not_found() || task.has_failed_often()),
         Question::Read(_, ReadCause::Refresh) => failure.is_transient() && !task.has_failed_often(),
-        _ => failure.is_transient(),
+        // Some devices have one code for every error, so that of a passing fault cannot be told from the others.
+        _ => !(failure.is_not_found() || failure.is_unusable_result()),
     }
 }
 
 impl Answers<'_> {
     fn device(&self) -> Option<&Device> {
         self.table.get(self.mount_point)
+    }
+
+    fn node(&self, path: &str) -> Option<&Node> {
+        self.device()?.node(path)
     }
 
     fn change(&mut self, change: impl FnOnce(&mut Device)) {
@@ -63,41 +65,67 @@ impl Answers<'_> {
         if task.is_step_of_discovery() {
             self.with_discovery(|discovery, _| discovery.note_tried(&task));
         }
+        let is_out_of_reach = answer.as_ref().is_err_and(Failure::is_transient);
+        self.change(|device| device.failures = if is_out_of_reach { device.failures.saturating_add(1) } else { 0 });
         match answer {
             Err(failure) if is_left_open(&task, &failure) => self.ask_again(task, &failure),
             answer => self.settle(task, answer),
         }
         let (wants, now) = (self.wants, self.now);
-        self.table.change(self.mount_point, |device, changes| device.advance_discovery(wants, changes, now));
+        self.table.change(self.mount_point, |device, changes| {
+            device.review_unanswered();
+            device.advance_discovery(wants, changes, now);
+        });
         self.table.end_discovery_without_room(self.mount_point, now);
     }
 
     fn ask_again(&mut self, mut task: Task, failure: &Failure) {
         task.failures = task.failures.saturating_add(1);
-        let has_failed_often = task.has_failed_often();
-        if let Question::Read(path, cause) = &mut task.question {
-            let node = self.device().and_then(|device| device.node(path));
-            // Without a type, only the value tells what kind of property it is, so the discovery waits for that.
-            let has_type = node.is_some_and(|node| *node.value_type() != Type::Any);
-            let has_old_value = node.is_some_and(|node| node.value().is_some());
-            if *cause == ReadCause::Discovery && has_type {
-                *cause = ReadCause::Upkeep;
-                self.with_discovery(|discovery, _| discovery.close_step());
-            }
-            if has_old_value && has_failed_often {
-                self.drop_value(path);
-            }
+        if let Question::Read(_, cause @ ReadCause::Discovery) = &mut task.question {
+            *cause = ReadCause::Upkeep;
+            self.with_discovery(|discovery, _| discovery.close_step());
         }
+        self.drop_what_is_in_doubt(&task);
 
-        // Devices that have no alerts can answer with any error.
-        let is_worth_telling = has_failed_often && (failure.is_transient() || task.is_about_the_tree());
+        // Devices that have no name or no alerts can answer with any error.
+        task.is_worth_a_warning = task.has_failed_often() && (failure.is_transient() || task.is_about_the_tree());
+        let has_warning = task.is_worth_a_warning || self.device().is_some_and(Device::has_failed_often);
         let cause =
-            is_worth_telling.then(|| format!("{}: {}", self.target_of(&task), facts::shortened(&failure.to_string())));
+            has_warning.then(|| format!("{}: {}", self.target_of(&task), facts::shortened(&failure.to_string())));
+        let is_polled = task.kept_path().and_then(|path| self.node(path)).is_some_and(Node::is_polled);
+        let longest_pause = if is_polled && !failure.is_silence() { POLL_PERIOD } else { LONGEST_PAUSE };
         let now = self.now;
         self.change(|device| {
             device.unanswered = device.unanswered.take().or(cause.map(Into::into));
-            device.agenda.plan_retry(task, now);
+            device.agenda.plan_retry(task, longest_pause, now);
+            if failure.is_silence() {
+                device.agenda.note_silence(now);
+            }
         });
+    }
+
+    /// What was known before must not pass for the present. It may even be of a board that has been replaced.
+    fn drop_what_is_in_doubt(&mut self, task: &Task) {
+        let (mount_point, now) = (self.mount_point, self.now);
+        let follows_alerts = self.device().is_some_and(|device| device.follows_alerts);
+        match &task.question {
+            Question::Name if task.failures == 1 => self.set_name(None),
+            Question::Version if task.failures == 1 => self.set_version(None),
+            Question::Alerts if task.failures == 1 && !follows_alerts => self.set_alerts(Vec::new()),
+            Question::Read(path, _) if task.failures == MANY_FAILURES => self.drop_value(path),
+            Question::List(place) => self.drop_overdue_values(&place.path),
+            Question::Describe(path) => self.drop_overdue_values(path),
+            _ => {}
+        }
+        self.table.change(mount_point, |device, changes| {
+            if device.has_failed_often() {
+                device.drop_overdue_values(mount_point, changes, now);
+            }
+        });
+    }
+
+    fn drop_overdue_values(&mut self, path: &str) {
+        self.table.change(self.mount_point, |device, changes| device.drop_overdue_values(path, changes, self.now));
     }
 
     fn target_of(&self, task: &Task) -> Box<str> {
@@ -108,16 +136,37 @@ impl Answers<'_> {
             Question::List(place) => format!("{}:ls fails", place.path),
             Question::Describe(path) => format!("{path}:dir fails"),
             Question::Read(path, _) => format!("{path}:get fails"),
-            Question::Errand(_, call) => format!("{}:{} fails", call.path(), call.method()),
         })
     }
 
-    /// An old value must not pass for the present one, unless the property's signals keep it current.
-    fn drop_value(&mut self, path: &str) {
-        let node = self.device().and_then(|device| device.node(path));
-        if node.is_some_and(|node| !(node.has_signalled() && node.value().is_some())) {
-            self.table.store_value(self.mount_point, path, Reading::Missing, false, self.now);
+    /// A value that signals keep current stays.
+    fn drop_value(&mut self, path: &Arc<str>) {
+        match self.node(path) {
+            // A service may still have one from an earlier run.
+            Some(node) if node.awaits_value() => {
+                self.table.changes.push_back(Change::Value { path: path.clone(), is_signal: false });
+            }
+            Some(node) if !node.follows_signals() => self.store(path, Reading::Missing),
+            _ => {}
         }
+    }
+
+    fn store(&mut self, path: &str, reading: Reading) {
+        self.table.store_value(self.mount_point, path, reading, false, self.now);
+    }
+
+    fn set_name(&mut self, name: Option<Box<str>>) {
+        self.change(|device| device.name = name);
+        self.table.changes.push_back(Change::Name(self.mount_point.clone()));
+    }
+
+    fn set_version(&mut self, version: Option<Box<str>>) {
+        self.change(|device| device.version = version);
+        self.table.changes.push_back(Change::Version(self.mount_point.clone()));
+    }
+
+    fn set_alerts(&mut self, alerts: Vec<Alert>) {
+        self.table.change(self.mount_point, |device, changes| device.set_alerts(alerts, changes));
     }
 
     /// For an answer that another try would not change.
@@ -125,24 +174,12 @@ impl Answers<'_> {
         if task.is_step_of_discovery() {
             self.with_discovery(|discovery, _| discovery.close_step());
         }
-        if task.has_failed_often() {
-            self.change(Device::review_unanswered);
-        }
-        let mount_point = self.mount_point;
-        let is_newest = self.table.change(mount_point, |device, _| device.stop_awaiting_value()) == Some(true);
+        let is_newest = self.table.change(self.mount_point, |device, _| device.stop_awaiting_value()) == Some(true);
         match task.question {
-            Question::Name => {
-                self.change(|device| device.name = answer.ok().and_then(facts::text_of));
-                self.table.changes.push_back(Change::Name(mount_point.clone()));
-            }
-            Question::Version => {
-                self.change(|device| device.version = answer.ok().and_then(facts::text_of));
-                self.table.changes.push_back(Change::Version(mount_point.clone()));
-            }
-            Question::Alerts if is_newest => {
-                let alerts = answer.map(Alert::gravest).unwrap_or_default();
-                self.table.change(mount_point, |device, changes| device.set_alerts(alerts, changes));
-            }
+            Question::Name => self.set_name(answer.ok().and_then(facts::text_of)),
+            Question::Version => self.set_version(answer.ok().and_then(facts::text_of)),
+            Question::Alerts if is_newest => self.set_alerts(answer.map(Alert::gravest).unwrap_or_default()),
+            Question::Alerts => {}
             Question::List(place) => {
                 let wants = self.wants;
                 self.with_discovery(|discovery, _| discovery.on_listing(&place, answer.unwrap_or_default(), wants));
@@ -152,9 +189,10 @@ impl Answers<'_> {
                 if is_newest {
                     self.on_value(&path, answer);
                 }
-                self.plan_poll(path, cause, task.discovery);
+                if cause != ReadCause::Refresh {
+                    self.plan_poll(path);
+                }
             }
-            Question::Alerts | Question::Errand(..) => {}
         }
     }
 
@@ -163,41 +201,37 @@ impl Answers<'_> {
         if methods.is_empty() {
             return;
         }
-        let is_readable = methods.safe_getter().is_some_and(|getter| getter.allows(self.wants.level(path, "get")));
-        let Some(path) =
-            self.table.store_description(self.mount_point, path, Description::new(methods), discovery, self.now)
-        else {
-            return;
-        };
+        let getter = methods.harmless_getter();
+        let (has_getter, is_readable) =
+            (getter.is_some(), getter.is_some_and(|it| it.allows(self.wants.level(path, "get"))));
+        let stored =
+            self.table.store_description(self.mount_point, path, Description::new(methods), discovery, self.now);
+        let Some((path, has_new_methods)) = stored else { return };
         if is_readable {
             let now = self.now;
-            self.with_discovery(|discovery, agenda| {
-                discovery.add_step(Question::Read(path, ReadCause::Discovery), agenda, now);
-            });
-        } else {
-            self.drop_value(&path);
+            self.with_discovery(|discovery, agenda| discovery.add_read(path, has_new_methods, agenda, now));
+        } else if self.node(&path).is_some_and(|node| !node.follows_signals() && (has_getter || node.value().is_some()))
+        {
+            self.store(&path, Reading::Missing);
         }
     }
 
     fn on_value(&mut self, path: &str, answer: Answer<'_>) {
         // The node may have had to give way since.
-        let Some(node) = self.device().and_then(|device| device.node(path)) else { return };
+        let Some(node) = self.node(path) else { return };
         let needed = node.methods().named("get").and_then(|getter| getter.access).unwrap_or(Access::BROWSE);
         match answer {
-            Ok(value) => self.table.store_value(self.mount_point, path, Reading::of(value, needed), false, self.now),
-            Err(failure) if failure.is_unusable_result() => {
-                self.table.store_value(self.mount_point, path, Reading::TooLarge, false, self.now);
-            }
-            Err(_) => self.drop_value(path),
+            Ok(value) => self.store(path, Reading::of(value, needed)),
+            Err(failure) if failure.is_unusable_result() => self.store(path, Reading::TooLarge),
+            Err(_) if node.follows_signals() => {}
+            Err(_) => self.store(path, Reading::Missing),
         }
     }
 
     /// Plans the next read of a property that declares no signal.
-    fn plan_poll(&mut self, path: Arc<str>, cause: ReadCause, discovery: u64) {
-        let node = self.device().and_then(|device| device.node(&path));
-        if cause != ReadCause::Refresh && node.is_some_and(|node| !node.methods().signals_changes()) {
-            let poll = Task::new(Question::Read(path, ReadCause::Upkeep), discovery);
-            let due = self.now + POLL_PERIOD;
+    fn plan_poll(&mut self, path: Arc<str>) {
+        if self.node(&path).is_some_and(Node::is_polled) {
+            let (poll, due) = (Task::alone(Question::Read(path, ReadCause::Upkeep)), self.now + POLL_PERIOD);
             self.change(|device| device.agenda.plan_poll(poll, due));
         }
     }

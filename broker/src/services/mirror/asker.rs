@@ -10,8 +10,9 @@ use shvhub_protocol::Access;
 
 use super::agenda::{Question, Task};
 use super::answers::{Answers, POLL_PERIOD};
-use super::device::{Coverage, Device};
+use super::device::{Coverage, Device, Errand};
 use super::facts::{ALERTS, Alert};
+use super::pace::Party;
 use super::tree::Reading;
 use super::wants::AllWants;
 use super::{Change, Mirror};
@@ -30,6 +31,7 @@ const CALLS_IN_A_STEP: usize = 256;
 
 pub(in crate::services) enum Purpose {
     Question { mount_point: Arc<str>, session: u64, task: Task },
+    Errand { mount_point: Arc<str>, session: u64, ticket: u64 },
     FollowAlerts { mount_point: Arc<str>, session: u64 },
 }
 
@@ -58,10 +60,9 @@ fn call_for(question: &Question, device: &Device, wants: &AllWants) -> Option<Ca
         Question::Describe(path) => call(path, "dir").with_access(wants.level(path, "dir")?),
         Question::Read(path, _) => {
             let level = wants.level(path, "get")?;
-            device.node(path)?.methods().safe_getter().filter(|getter| getter.allows(Some(level)))?;
+            device.node(path)?.methods().harmless_getter().filter(|getter| getter.allows(Some(level)))?;
             call(path, "get").with_access(level)
         }
-        Question::Errand(_, call) => Call::clone(call),
     })
 }
 
@@ -90,7 +91,8 @@ impl Asker {
         if table.get(&mount.mount_point).is_none() {
             table.insert(Device::new(mount.clone()));
         }
-        table.pace.add(&mount.mount_point, mount.line.as_ref());
+        table.pace.remove_device(&mount.mount_point);
+        table.pace.add(&Party::questions(&mount.mount_point), mount.line.as_ref());
         self.last_session += 1;
         let settled = context.now() + SETTLING_TIME;
         table.change(&mount.mount_point, |device, changes| {
@@ -98,7 +100,9 @@ impl Asker {
             device.session = Some(self.last_session);
             device.plan_facts(wants.identity(), wants.alerts(), settled);
             if wants.reaches(&mount.mount_point) {
-                device.contents.get_or_insert_default().plan_discovery(settled);
+                let contents = device.contents.get_or_insert_default();
+                contents.tree.doubt_signals(context.now());
+                contents.plan_discovery(settled);
             }
         });
     }
@@ -110,7 +114,7 @@ impl Asker {
             context.unsubscribe(&alerts_pattern(&mount_point));
         }
         self.unconfirmed.remove(&mount_point);
-        mirror.table.pace.remove(&mount_point);
+        mirror.table.pace.remove_device(&mount_point);
         mirror.table.change(&mount_point, |device, changes| {
             changes.push_back(Change::Left(mount_point.clone(), reason));
             device.end_session(changes);
@@ -130,9 +134,9 @@ impl Asker {
         let Some(device) = mirror.device_of(signal.path).filter(|device| device.is_online()) else { return };
         let (mount_point, has_contents) = (device.mount.mount_point.clone(), device.contents.is_some());
         if signal.name == "lsmod" {
-            mirror.table.change(&mount_point, |device, _| {
-                if let Some(contents) = &mut device.contents {
-                    contents.on_children_changed(signal.path, signal.value, now);
+            mirror.table.change(&mount_point, |device, changes| {
+                if let Some(contents) = device.contents.as_mut().filter(|_| mirror.wants.reaches(signal.path)) {
+                    contents.on_children_changed(signal.path, signal.value, changes, now);
                 }
             });
             return;
@@ -166,7 +170,7 @@ impl Asker {
                 if device.is_online() {
                     device.plan_facts(false, device.follows_alerts, now);
                     if let Some(contents) = &mut device.contents {
-                        contents.tree.forget_signals(&mount_point);
+                        contents.tree.doubt_signals(now);
                         contents.plan_discovery(now);
                     }
                 }
@@ -175,31 +179,63 @@ impl Asker {
     }
 
     fn ask_what_is_due(context: &mut Context<Self>, mirror: &mut Mirror) {
-        let now = context.now();
         for _ in 0..CALLS_IN_A_STEP {
-            let Some(mount_point) = mirror.table.pace.begin_turn(now) else { return };
-            let Mirror { table, wants, .. } = mirror;
-            let next = table.change(&mount_point, |device, changes| {
-                device.begin_discovery_if_due(wants, changes, now);
-                let task = device.take_due_task(now)?;
-                Some((call_for(&task.question, device, wants), device.session?, task))
-            });
-            match next.flatten() {
-                Some((Some(call), session, task)) => {
-                    let timeout =
-                        if matches!(task.question, Question::Errand(..)) { Timeout::LONG } else { Timeout::QUICK };
-                    context.call(call, timeout, Purpose::Question { mount_point: mount_point.clone(), session, task });
-                }
-                Some((None, session, task)) => {
-                    Self::on_answer(&mount_point, session, task, Err(Failure::not_found()), context, mirror);
-                }
-                None => {
-                    table.pace.end_turn(&mount_point, 0, false, now);
-                    table.change(&mount_point, |_, _| ());
-                }
+            let Some(party) = mirror.table.pace.begin_turn(context.now()) else { return };
+            let has_asked = if party.is_for_errands {
+                Self::run_errand(&party.mount_point, context, mirror)
+            } else {
+                Self::ask_question(&party.mount_point, context, mirror)
+            };
+            if has_asked.is_none() {
+                mirror.table.pace.end_turn(&party, 0, context.now());
+                mirror.table.change(&party.mount_point, |_, _| ());
             }
-            mirror.table.end_discovery_without_room(&mount_point, now);
+            mirror.table.end_discovery_without_room(&party.mount_point, context.now());
         }
+    }
+
+    /// `None` if there is none.
+    fn run_errand(mount_point: &Arc<str>, context: &mut Context<Self>, mirror: &mut Mirror) -> Option<()> {
+        let next = mirror.table.change(mount_point, |device, _| device.session.zip(device.errands.pop_front()));
+        let (session, Errand { ticket, call, .. }) = next??;
+        context.call(call, Timeout::LONG, Purpose::Errand { mount_point: mount_point.clone(), session, ticket });
+        Some(())
+    }
+
+    /// `None` if none is due.
+    fn ask_question(mount_point: &Arc<str>, context: &mut Context<Self>, mirror: &mut Mirror) -> Option<()> {
+        let (Mirror { table, wants, .. }, now) = (&mut *mirror, context.now());
+        let next = table.change(mount_point, |device, changes| {
+            device.begin_discovery_if_due(wants, changes, now);
+            let task = device.take_due_task(now)?;
+            Some((call_for(&task.question, device, wants), device.session?, task))
+        });
+        match next?? {
+            (Some(call), session, task) => {
+                context.call(
+                    call,
+                    Timeout::QUICK,
+                    Purpose::Question { mount_point: mount_point.clone(), session, task },
+                );
+            }
+            (None, session, task) => {
+                Self::on_answer(mount_point, session, task, Err(Failure::not_found()), context, mirror)
+            }
+        }
+        Some(())
+    }
+
+    /// Returns how long the turn has lasted, or `None` if the device has left since it began.
+    fn end_turn(
+        party: &Party,
+        session: u64,
+        answer: &Answer<'_>,
+        now: Instant,
+        mirror: &mut Mirror,
+    ) -> Option<Duration> {
+        mirror.device(&party.mount_point).filter(|device| device.session == Some(session))?;
+        let size = answer.as_ref().map_or(0, |result| result.bytes().len());
+        Some(mirror.table.pace.end_turn(party, size, now))
     }
 
     fn on_answer(
@@ -211,19 +247,7 @@ impl Asker {
         mirror: &mut Mirror,
     ) {
         let now = context.now();
-        let is_current = mirror.device(mount_point).is_some_and(|device| device.session == Some(session));
-        let size = answer.as_ref().map_or(0, |result| result.bytes().len());
-        let is_errand = matches!(task.question, Question::Errand(..));
-        let took =
-            if is_current { mirror.table.pace.end_turn(mount_point, size, is_errand, now) } else { Duration::ZERO };
-
-        if let Question::Errand(ticket, _) = task.question {
-            let result = answer.map(|result| result.bytes().to_vec());
-            mirror.table.changes.push_back(Change::Answered { ticket, result, took });
-            mirror.table.change(mount_point, |_, _| ());
-            return;
-        }
-        if !is_current {
+        if Self::end_turn(&Party::questions(mount_point), session, &answer, now, mirror).is_none() {
             return;
         }
         let follows_alerts = mirror.device(mount_point).is_some_and(|device| device.follows_alerts);
@@ -312,6 +336,14 @@ impl Service for Asker {
             Event::Missed(missed) => self.on_missed(missed.count, now),
             Event::Answer(Purpose::Question { mount_point, session, task }, answer) => {
                 Self::on_answer(&mount_point, session, task, answer, context, mirror);
+            }
+            Event::Answer(Purpose::Errand { mount_point, session, ticket }, answer) => {
+                let took =
+                    Self::end_turn(&Party::errands(&mount_point), session, &answer, now, mirror).unwrap_or_default();
+                let result = answer.map(|result| result.bytes().to_vec());
+                mirror.table.changes.push_back(Change::Answered { ticket, result, took });
+                // Its next errand can have a turn now.
+                mirror.table.change(&mount_point, |_, _| ());
             }
             Event::Answer(Purpose::FollowAlerts { mount_point, session }, answer) => {
                 Self::on_subscribed(&mount_point, session, answer.is_ok(), context, mirror);

@@ -7,16 +7,19 @@ use std::time::{Duration, Instant};
 use shvhub_chainpack::Raw;
 
 use super::Change;
-use super::agenda::{Agenda, Question, Task};
+use super::agenda::{Agenda, MANY_FAILURES, Question, Task};
 use super::discovery::Discovery;
 use super::facts::{ALERTS, Alert};
 use super::tree::{Node, Tree};
 use super::wants::AllWants;
+use crate::client::{Call, walk};
 use crate::pattern;
 use crate::router::Mount;
 
 /// Changes of a tree within this time share a discovery.
 const TREE_SETTLING_TIME: Duration = Duration::from_millis(300);
+/// Of the names in one `lsmod`, so many are looked at. The next discovery finds the rest.
+const MAX_NAMES_OF_A_CHANGE: usize = 256;
 /// A device that had no room for all it has is looked at again after this.
 const PAUSE_AFTER_LACK_OF_ROOM: Duration = Duration::from_mins(1);
 /// What a device that is away takes beside its tree.
@@ -54,10 +57,19 @@ impl Contents {
     }
 
     /// `children` is the value of an `lsmod` from this path, which says of each name whether it is there now.
-    pub(super) fn on_children_changed(&mut self, path: &str, children: Raw<'_>, now: Instant) {
-        let removed = children.entries().into_iter().flatten().filter(|(_, is_there)| is_there.decode() == Ok(false));
-        for name in removed.filter_map(|(name, _)| name.as_str()) {
-            self.tree.forget_signals(&pattern::join(path, name));
+    pub(super) fn on_children_changed(
+        &mut self,
+        path: &str,
+        children: Raw<'_>,
+        changes: &mut VecDeque<Change>,
+        now: Instant,
+    ) {
+        for (name, is_there) in children.entries().into_iter().flatten().take(MAX_NAMES_OF_A_CHANGE) {
+            if let (Some(name), Some(false)) =
+                (name.as_str().filter(|name| walk::is_usable_name(name)), is_there.as_bool())
+            {
+                changes.extend(self.tree.remove_subtree(&pattern::join(path, name)).into_iter().map(Change::Node));
+            }
         }
         self.plan_discovery(now + TREE_SETTLING_TIME);
     }
@@ -71,6 +83,13 @@ impl Contents {
     }
 }
 
+/// A service's own call, with the ticket by which it knows the answer.
+pub(super) struct Errand {
+    pub(super) ticket: u64,
+    pub(super) call: Call,
+    pub(super) since: Instant,
+}
+
 pub(in crate::services) struct Device {
     pub(super) mount: Mount,
     /// A number that tells this time of being mounted from any other. `None` while it is away.
@@ -80,9 +99,12 @@ pub(in crate::services) struct Device {
     pub(super) alerts: Vec<Alert>,
     pub(super) follows_alerts: bool,
     pub(super) contents: Option<Box<Contents>>,
-    /// The number of the latest discovery. Questions of an earlier one have no consequences.
+    /// The number of the latest discovery. Steps of an earlier one have no consequences.
     pub(super) discovery_number: u64,
     pub(super) agenda: Agenda,
+    pub(super) errands: VecDeque<Errand>,
+    /// How many questions in a row, of any kind, the device has been too busy or too slow for.
+    pub(super) failures: u8,
     /// The property that the device is being asked for, until a signal of it makes the answer old.
     awaited_value: Option<Arc<str>>,
     /// Why a question has gone unanswered again and again.
@@ -101,6 +123,8 @@ impl Device {
             contents: None,
             discovery_number: 0,
             agenda: Agenda::default(),
+            errands: VecDeque::new(),
+            failures: 0,
             awaited_value: None,
             unanswered: None,
         }
@@ -168,7 +192,7 @@ impl Device {
     pub(super) fn plan_once(&mut self, question: Question, due: Instant) {
         let is_same = |task: &Task| std::mem::discriminant(&task.question) == std::mem::discriminant(&question);
         if !self.agenda.tasks().any(is_same) {
-            self.agenda.plan(Task::new(question, 0), due);
+            self.agenda.plan(Task::alone(question), due);
         }
     }
 
@@ -211,15 +235,13 @@ impl Device {
     /// What is known stays, and all that was to be asked goes.
     pub(super) fn end_session(&mut self, changes: &mut VecDeque<Change>) {
         self.drop_questions_about_the_tree();
-        for task in std::mem::take(&mut self.agenda).tasks() {
-            if let Question::Errand(ticket, _) = task.question {
-                changes.push_back(Change::errand_of_absent_device(ticket));
-            }
-        }
-        (self.session, self.follows_alerts, self.unanswered) = (None, false, None);
+        self.agenda = Agenda::default();
+        let errands = std::mem::take(&mut self.errands);
+        changes.extend(errands.iter().map(|errand| Change::errand_of_absent_device(errand.ticket)));
+        (self.session, self.follows_alerts) = (None, false);
+        (self.failures, self.unanswered) = (0, None);
         if let Some(contents) = &mut self.contents {
             (contents.coverage, contents.next_discovery_at) = (Coverage::Unknown, None);
-            contents.tree.forget_signals(&self.mount.mount_point);
         }
     }
 
@@ -236,10 +258,15 @@ impl Device {
         if self.contents.as_ref().and_then(|contents| contents.discovery_due()).is_none_or(|due| now < due) {
             return;
         }
-        self.drop_questions_about_the_tree();
+        self.abandon_discovery();
+        self.discovery_number += 1;
         if let Some(contents) = &mut self.contents {
+            // Polls and retries go on through a discovery, which may itself fail.
+            let has_node = |path: &Arc<str>| contents.tree.get(path).is_some();
+            self.agenda.retain(|task| task.kept_path().is_none_or(has_node));
+            let kept = self.agenda.tasks().filter_map(Task::kept_path).cloned().collect();
             contents.next_discovery_at = None;
-            contents.discovery = Some(Discovery::new(&self.mount.mount_point, self.discovery_number));
+            contents.discovery = Some(Discovery::new(&self.mount.mount_point, self.discovery_number, kept));
         }
         self.advance_discovery(wants, changes, now);
     }
@@ -276,7 +303,7 @@ impl Device {
     }
 
     /// Gives up the discovery that is under way, and all reads that are planned.
-    pub(super) fn drop_questions_about_the_tree(&mut self) {
+    fn drop_questions_about_the_tree(&mut self) {
         self.agenda.retain(|task| !task.is_about_the_tree());
         self.review_unanswered();
         self.discovery_number += 1;
@@ -288,13 +315,24 @@ impl Device {
     /// For a question that was on its way meanwhile.
     pub(super) fn has_given_up(&self, task: &Task) -> bool {
         let has_discovery = self.contents.as_ref().is_some_and(|contents| contents.discovery.is_some());
-        let is_outdated = task.is_about_the_tree() && task.discovery != self.discovery_number;
-        is_outdated || (task.is_step_of_discovery() && !has_discovery)
+        task.is_step_of_discovery() && !(has_discovery && task.discovery == self.discovery_number)
+    }
+
+    pub(super) fn has_failed_often(&self) -> bool {
+        self.failures >= MANY_FAILURES
     }
 
     pub(super) fn review_unanswered(&mut self) {
-        if self.unanswered.is_some() && !self.agenda.tasks().any(Task::has_failed_often) {
+        let is_failing = self.has_failed_often() && self.agenda.has_retries();
+        if self.unanswered.is_some() && !is_failing && !self.agenda.has_unanswered() {
             self.unanswered = None;
         }
+    }
+
+    /// For when the device fails to answer for this path, so that old values do not pass for the present ones.
+    pub(super) fn drop_overdue_values(&mut self, path: &str, changes: &mut VecDeque<Change>, now: Instant) {
+        let Some(contents) = &mut self.contents else { return };
+        let dropped = contents.tree.drop_overdue_values(path, now);
+        changes.extend(dropped.into_iter().map(|path| Change::Value { path, is_signal: false }));
     }
 }

@@ -1,10 +1,12 @@
 //! One walk through a device's tree, a node at a time, which goes on past the steps that fail.
 
+use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Instant;
 
 use shvhub_chainpack::Raw;
 
-use super::agenda::{Agenda, Question, Task};
+use super::agenda::{Agenda, Question, ReadCause, Task};
 use super::wants::AllWants;
 use crate::client::walk::{self, Place, Walk};
 use crate::pattern;
@@ -17,6 +19,8 @@ pub(in crate::services) const MAX_DEPTH: usize = 16;
 pub(super) struct Discovery {
     number: u64,
     walk: Walk,
+    /// The properties that were being polled or tried again when it began. It need not read those.
+    kept: BTreeSet<Arc<str>>,
     /// The steps that have no answer yet, and those of them that have not even failed yet.
     open_steps: usize,
     untried_steps: usize,
@@ -27,15 +31,27 @@ pub(super) struct Discovery {
 }
 
 impl Discovery {
-    pub(super) fn new(mount_point: &str, number: u64) -> Self {
-        let walk = Walk::new(mount_point, (), MAX_NODES);
-        Self { number, walk, open_steps: 0, untried_steps: 0, is_forbidden: false, has_lacked_room: false }
+    pub(super) fn new(mount_point: &str, number: u64, kept: BTreeSet<Arc<str>>) -> Self {
+        // Names can repeat in a real tree too, as in `1/1/1/1`, and the limits end a circle anyway.
+        let walk = Walk::new(mount_point, (), MAX_NODES).through_repeats();
+        Self { number, walk, kept, open_steps: 0, untried_steps: 0, is_forbidden: false, has_lacked_room: false }
     }
 
-    pub(super) fn add_step(&mut self, question: Question, agenda: &mut Agenda, now: Instant) {
+    fn add_step(&mut self, question: Question, agenda: &mut Agenda, now: Instant) {
         self.open_steps += 1;
         self.untried_steps += 1;
         agenda.plan(Task::new(question, self.number), now);
+    }
+
+    /// Plans the read of a property that has just been described, unless that is read again anyway.
+    pub(super) fn add_read(&mut self, path: Arc<str>, has_new_methods: bool, agenda: &mut Agenda, now: Instant) {
+        if self.kept.remove(&path) {
+            if !has_new_methods {
+                return;
+            }
+            agenda.retain(|task| task.kept_path() != Some(&path));
+        }
+        self.add_step(Question::Read(path, ReadCause::Discovery), agenda, now);
     }
 
     /// Call this for every answer to a step, before its failure is counted.
@@ -67,7 +83,6 @@ impl Discovery {
         let choose = |name: &str| {
             (walk::is_of_application(name) && wants.reaches(&pattern::join(&place.path, name))).then_some(())
         };
-        // What a circle repeats is known already.
         self.walk.enter(place, walk::names(listing), choose).ok();
     }
 

@@ -20,8 +20,10 @@ use std::time::{Duration, Instant};
 use self::agenda::{Question, ReadCause, Task};
 pub(super) use self::asker::Asker;
 pub(super) use self::device::Device;
+use self::device::Errand;
 pub(super) use self::discovery::MAX_DEPTH;
 pub(super) use self::facts::{Alert, MAX_TEXT, shortened};
+use self::pace::Party;
 pub(super) use self::table::MemoryLimits;
 use self::table::Table;
 pub(super) use self::tree::Node;
@@ -29,7 +31,7 @@ use self::wants::AllWants;
 pub(super) use self::wants::{View, Wants};
 use super::host::Shared;
 use crate::client::{Call, Failure};
-use crate::router::LeaveReason;
+use crate::router::{LeaveReason, Mount};
 
 /// Each names a mount point or a whole path. The mirror has the new state by then.
 pub(super) enum Change {
@@ -132,7 +134,7 @@ impl Mirror {
                 |task: &Task| matches!(&task.question, Question::Read(it, ReadCause::Refresh) if **it == *path);
             let contents = device.contents.as_ref().filter(|_| !device.agenda.tasks().any(is_this))?;
             let (path, _) = contents.tree.get(path)?;
-            let task = Task::new(Question::Read(path.clone(), ReadCause::Refresh), device.discovery_number);
+            let task = Task::alone(Question::Read(path.clone(), ReadCause::Refresh));
             device.agenda.plan(task, now);
             Some(())
         });
@@ -143,12 +145,17 @@ impl Mirror {
     pub(super) fn ask(&mut self, mount_point: &str, call: Call, now: Instant) -> u64 {
         self.last_ticket += 1;
         let ticket = self.last_ticket;
-        if self.device(mount_point).is_some_and(Device::is_online) {
-            let task = Task::new(Question::Errand(ticket, Box::new(call)), 0);
-            self.table.change(mount_point, |device, _| device.agenda.plan(task, now));
-        } else {
+        let Some(Mount { mount_point, line, .. }) =
+            self.device(mount_point).filter(|it| it.is_online()).map(|it| it.mount.clone())
+        else {
             self.table.changes.push_back(Change::errand_of_absent_device(ticket));
+            return ticket;
+        };
+        let party = Party::errands(&mount_point);
+        if !self.table.pace.has(&party) {
+            self.table.pace.add(&party, line.as_ref());
         }
+        self.table.change(&mount_point, |device, _| device.errands.push_back(Errand { ticket, call, since: now }));
         ticket
     }
 

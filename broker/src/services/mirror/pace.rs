@@ -17,6 +17,24 @@ const USUAL_EXCHANGE_BYTES: usize = 512;
 /// After a very large answer, only its own device rests for longer than so many times the hold.
 const MAX_LINE_REST_IN_HOLDS: u32 = 8;
 
+/// Who takes turns. A mounted broker is asked for the pages of its logs beside its other questions, so that a device
+/// behind it which hangs does not hold those up.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Party {
+    pub(super) mount_point: Arc<str>,
+    pub(super) is_for_errands: bool,
+}
+
+impl Party {
+    pub(super) fn questions(mount_point: &Arc<str>) -> Self {
+        Self { mount_point: mount_point.clone(), is_for_errands: false }
+    }
+
+    pub(super) fn errands(mount_point: &Arc<str>) -> Self {
+        Self { mount_point: mount_point.clone(), is_for_errands: true }
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Turn {
     NotWanted,
@@ -37,10 +55,10 @@ struct Asked {
 struct Line {
     bytes_per_second: usize,
     devices: usize,
-    queue: BTreeSet<(Duration, Arc<str>)>,
+    queue: BTreeSet<(Duration, Party)>,
     /// What the device of the latest turn had used. One that has been idle starts from here, and saves nothing up.
     used: Duration,
-    holder: Option<Arc<str>>,
+    holder: Option<Party>,
     free_at: Option<Instant>,
     /// The end of the rests that calls have earned. A holder may have been given its turn since.
     rests_until: Option<Instant>,
@@ -63,14 +81,14 @@ impl Line {
 
 #[derive(Default)]
 pub(super) struct Pace {
-    devices: BTreeMap<Arc<str>, Asked>,
-    wanted: BTreeSet<(Instant, Arc<str>)>,
+    devices: BTreeMap<Party, Asked>,
+    wanted: BTreeSet<(Instant, Party)>,
     lines: BTreeMap<Arc<str>, Line>,
 }
 
 impl Pace {
-    pub(super) fn add(&mut self, device: &Arc<str>, line: Option<&SharedLine>) {
-        self.remove(device);
+    /// For a party that it does not have.
+    pub(super) fn add(&mut self, device: &Party, line: Option<&SharedLine>) {
         if let Some(SharedLine { name, bytes_per_second }) = line {
             let new_line = || Line {
                 bytes_per_second: *bytes_per_second,
@@ -88,7 +106,16 @@ impl Pace {
             .insert(device.clone(), Asked { line, turn: Turn::NotWanted, rests_until: None, used: Duration::ZERO });
     }
 
-    pub(super) fn remove(&mut self, device: &Arc<str>) {
+    pub(super) fn has(&self, device: &Party) -> bool {
+        self.devices.contains_key(device)
+    }
+
+    pub(super) fn remove_device(&mut self, mount_point: &Arc<str>) {
+        self.remove(&Party::questions(mount_point));
+        self.remove(&Party::errands(mount_point));
+    }
+
+    fn remove(&mut self, device: &Party) {
         self.withdraw(device);
         let Some(name) = self.devices.remove(device).and_then(|asked| asked.line) else { return };
         let Some(line) = self.lines.get_mut(&name) else { return };
@@ -98,7 +125,7 @@ impl Pace {
         }
     }
 
-    fn withdraw(&mut self, device: &Arc<str>) {
+    fn withdraw(&mut self, device: &Party) {
         let Some(asked) = self.devices.get_mut(device) else { return };
         match std::mem::replace(&mut asked.turn, Turn::NotWanted) {
             Turn::WantedAt(at) => drop(self.wanted.remove(&(at, device.clone()))),
@@ -112,7 +139,7 @@ impl Pace {
     }
 
     /// Says when the device has its next question. While it is being asked, this has no effect.
-    pub(super) fn want_turn(&mut self, device: &Arc<str>, due: Option<Instant>) {
+    pub(super) fn want_turn(&mut self, device: &Party, due: Option<Instant>) {
         let Some(asked) = self.devices.get(device) else { return };
         let due = due.map(|due| due.max(asked.rests_until.unwrap_or(due)));
         match asked.turn {
@@ -133,7 +160,7 @@ impl Pace {
     }
 
     /// The device that may be asked now. Follow it with [`end_turn`](Self::end_turn).
-    pub(super) fn begin_turn(&mut self, now: Instant) -> Option<Arc<str>> {
+    pub(super) fn begin_turn(&mut self, now: Instant) -> Option<Party> {
         while self.wanted.first().is_some_and(|&(at, _)| at <= now) {
             let (at, device) = self.wanted.pop_first()?;
             let asked = self.devices.get_mut(&device)?;
@@ -157,15 +184,15 @@ impl Pace {
         Some(device)
     }
 
-    /// `bytes` is the size of the answer. After a bulk transfer, a device on the network rests too, for as long
+    /// `bytes` is the size of the answer. After an errand, a device on the network rests too, for as long
     /// as that took. Returns how long the turn has lasted.
-    pub(super) fn end_turn(&mut self, device: &Arc<str>, bytes: usize, is_bulk: bool, now: Instant) -> Duration {
+    pub(super) fn end_turn(&mut self, device: &Party, bytes: usize, now: Instant) -> Duration {
         let Some(asked) = self.devices.get_mut(device) else { return Duration::ZERO };
         let Turn::Taken(began) = asked.turn else { return Duration::ZERO };
         let lasted = now - began;
         asked.turn = Turn::NotWanted;
         let Some(line) = asked.line.as_ref().and_then(|name| self.lines.get_mut(name)) else {
-            asked.rests_until = Some(if is_bulk { now + lasted } else { now });
+            asked.rests_until = Some(if device.is_for_errands { now + lasted } else { now });
             return lasted;
         };
 
@@ -183,7 +210,7 @@ impl Pace {
 
     #[cfg(test)]
     pub(super) fn count_devices(&self) -> usize {
-        self.devices.len()
+        self.devices.keys().filter(|party| !party.is_for_errands).count()
     }
 }
 
@@ -197,7 +224,7 @@ mod tests {
     /// answered in a minute.
     fn answers(line: Option<SharedLine>, latencies: &[u32]) -> Vec<usize> {
         let (mut pace, start) = (Pace::default(), Instant::now());
-        let names = Vec::from_iter((0..latencies.len()).map(|number| Arc::<str>::from(number.to_string())));
+        let names = Vec::from_iter((0..latencies.len()).map(|number| Party::questions(&number.to_string().into())));
         for name in &names {
             pace.add(name, line.as_ref());
             pace.want_turn(name, Some(start));
@@ -207,11 +234,11 @@ mod tests {
             while let Some(&(_, number)) = open.first().filter(|&&(at, _)| at <= now) {
                 open.pop_first();
                 counts[number] += 1;
-                pace.end_turn(&names[number], 20, false, now);
+                pace.end_turn(&names[number], 20, now);
                 pace.want_turn(&names[number], Some(now));
             }
             while let Some(name) = pace.begin_turn(now) {
-                let number = name.parse::<usize>().unwrap();
+                let number = name.mount_point.parse::<usize>().unwrap();
                 open.insert((now + STEP * latencies[number], number));
             }
         }

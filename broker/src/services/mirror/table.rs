@@ -8,7 +8,8 @@ use std::time::Instant;
 use super::Change;
 use super::device::{Coverage, Device};
 use super::discovery::MAX_NODES;
-use super::pace::Pace;
+use super::facts::shortened;
+use super::pace::{Pace, Party};
 use super::tree::{Description, MAX_VALUE, Reading, Tree};
 use crate::pattern;
 use crate::services::host::{Shares, StatusRow};
@@ -113,7 +114,10 @@ impl Table {
         let weight = device.weight();
         self.shares.set(owner, key, weight);
         self.absent_shares.set(owner, key, if is_online { 0 } else { weight });
-        self.pace.want_turn(key, device.next_due());
+        self.pace.want_turn(&Party::questions(key), device.next_due());
+        if let Some(errand) = device.errands.front() {
+            self.pace.want_turn(&Party::errands(key), Some(errand.since));
+        }
         set_membership(&mut self.absent, key, !is_online);
         set_membership(&mut self.lacking_room, key, is_online && device.coverage() == Coverage::LacksRoom);
         set_membership(&mut self.incomplete, key, device.is_incomplete());
@@ -128,7 +132,7 @@ impl Table {
         }
         self.shares.remove(mount_point);
         self.absent_shares.remove(mount_point);
-        self.pace.remove(mount_point);
+        self.pace.remove_device(mount_point);
         for set in [&mut self.absent, &mut self.lacking_room, &mut self.incomplete, &mut self.unanswered] {
             set.remove(mount_point);
         }
@@ -173,13 +177,13 @@ impl Table {
         }
         self.change(mount_point, |device, changes| {
             let is_signal = is_signal && matches!(reading, Reading::Known(..));
-            let (path, is_new) = device.contents.as_mut()?.tree.set_reading(path, reading, is_signal);
+            let (path, is_new) = device.contents.as_mut()?.tree.set_reading(path, reading, is_signal, now);
             changes.extend((is_new || is_signal).then_some(Change::Value { path, is_signal }));
             Some(())
         });
     }
 
-    /// Returns the node's path, unless there is no room for it.
+    /// Returns the node's path and whether its methods are new, unless there is no room for it.
     pub(super) fn store_description(
         &mut self,
         mount_point: &str,
@@ -187,7 +191,7 @@ impl Table {
         description: Description,
         discovery: u64,
         now: Instant,
-    ) -> Option<Arc<str>> {
+    ) -> Option<(Arc<str>, bool)> {
         let growth = self.tree_of(mount_point)?.growth_for_description(path, &description);
         if growth > 0 && !self.make_room(mount_point, growth, now) {
             return None;
@@ -195,7 +199,7 @@ impl Table {
         self.change(mount_point, |device, changes| {
             let (path, is_new) = device.contents.as_mut()?.tree.describe(path, description, discovery);
             changes.extend(is_new.then(|| Change::Node(path.clone())));
-            Some(path)
+            Some((path, is_new))
         })?
     }
 
@@ -265,7 +269,9 @@ impl Table {
         if let Some(first) = self.incomplete.first() {
             let contents = self.get(first).and_then(|device| device.contents.as_ref());
             let what = match contents.and_then(|contents| contents.tree.too_large_value()) {
-                Some(path) => format!("the value of {path} is left out, as it is over {} KiB", MAX_VALUE >> 10),
+                Some(path) => {
+                    format!("the value of {} is left out, as it is over {} KiB", shortened(path), MAX_VALUE >> 10)
+                }
                 None if contents.is_some_and(|contents| contents.coverage == Coverage::Forbidden) => {
                     format!("only the signals of {first} are known, as the bridge's role may not call `ls` there")
                 }

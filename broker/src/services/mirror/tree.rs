@@ -3,16 +3,18 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use shvhub_chainpack::Raw;
 use shvhub_protocol::Access;
 
 use crate::client::{Method, Methods};
-use crate::pattern;
 use crate::types::Type;
 
 /// A larger value is not kept.
 pub(super) const MAX_VALUE: usize = 32 * 1024;
+/// A value that has to be read again may stay for so long while its device fails.
+const TRUSTED_FOR: Duration = Duration::from_secs(30);
 /// A node's place in the table, and what the services keep for it.
 const WEIGHT_OF_A_NODE: usize = 384;
 /// Values are weighed in steps, so that a number that changes does not change the weight.
@@ -46,6 +48,7 @@ pub(super) struct Description {
     methods: Methods,
     /// The result of `get`.
     value_type: Type,
+    is_polled: bool,
     weight: usize,
 }
 
@@ -53,7 +56,9 @@ impl Description {
     pub(super) fn new(methods: Methods) -> Self {
         let value_type = methods.named("get").map(Method::result_type).unwrap_or_default();
         // A service may keep a name or a topic for each method, which the second half is for.
-        Self { weight: 2 * methods.weight() + value_type.weight(), methods, value_type }
+        let weight = 2 * methods.weight() + value_type.weight();
+        let is_polled = methods.safe_getter().is_some() && !methods.signals_changes();
+        Self { methods, value_type, is_polled, weight }
     }
 }
 
@@ -66,6 +71,8 @@ pub(in crate::services) struct Node {
     seen_in: u64,
     /// A signal has brought a value since the device was mounted.
     has_signalled: bool,
+    /// `None` if signals keep the value current.
+    trusted_until: Option<Instant>,
 }
 
 impl Node {
@@ -89,8 +96,14 @@ impl Node {
         self.reading == Reading::Unknown
     }
 
-    pub(super) fn has_signalled(&self) -> bool {
-        self.has_signalled
+    /// Whether only reads tell when its value changes, and may be repeated for that.
+    pub(super) fn is_polled(&self) -> bool {
+        self.description.is_polled
+    }
+
+    /// Whether it has a value that stays current without another read.
+    pub(super) fn follows_signals(&self) -> bool {
+        self.trusted_until.is_none() && matches!(self.reading, Reading::Known(..))
     }
 
     fn weight(&self, path: &str) -> usize {
@@ -164,11 +177,18 @@ impl Tree {
     }
 
     /// Also returns whether the reading differs from the one before.
-    pub(super) fn set_reading(&mut self, path: &str, reading: Reading, is_signal: bool) -> (Arc<str>, bool) {
+    pub(super) fn set_reading(
+        &mut self,
+        path: &str,
+        reading: Reading,
+        is_signal: bool,
+        now: Instant,
+    ) -> (Arc<str>, bool) {
         self.change(path, |node| {
             let is_new = node.reading != reading;
             node.reading = reading;
             node.has_signalled |= is_signal;
+            node.trusted_until = node.description.is_polled.then(|| now + TRUSTED_FOR);
             is_new
         })
     }
@@ -190,14 +210,40 @@ impl Tree {
         }
     }
 
-    /// For when past signals no longer prove that the nodes at and below this path exist.
-    pub(super) fn forget_signals(&mut self, path: &str) {
-        // `0` is the character after `/`.
-        let end = format!("{path}0");
-        let near = self.nodes.range_mut::<str, _>((Bound::Included(path), Bound::Excluded(end.as_str())));
-        for (_, node) in near.filter(|(other, _)| pattern::below(path, other).is_some()) {
+    /// For when signals may have been missed, so that neither values nor nodes are known from them any more.
+    pub(super) fn doubt_signals(&mut self, now: Instant) {
+        for node in self.nodes.values_mut() {
             node.has_signalled = false;
+            node.trusted_until.get_or_insert(now + TRUSTED_FOR);
         }
+    }
+
+    /// The node at this path, and those below it.
+    fn subtree(&self, path: &str) -> impl Iterator<Item = (&Arc<str>, &Node)> {
+        // `0` is the character after `/`.
+        let (start, end) = (format!("{path}/"), format!("{path}0"));
+        let below = self.nodes.range::<str, _>((Bound::Included(start.as_str()), Bound::Excluded(end.as_str())));
+        self.get(path).into_iter().chain(below)
+    }
+
+    /// Returns the paths of the nodes.
+    pub(super) fn remove_subtree(&mut self, path: &str) -> Vec<Arc<str>> {
+        let gone = Vec::from_iter(self.subtree(path).map(|(path, _)| path.clone()));
+        gone.iter().for_each(|path| self.remove(path));
+        gone
+    }
+
+    /// Drops the values at and below this path that should have been read again by now. Returns their paths.
+    pub(super) fn drop_overdue_values(&mut self, path: &str, now: Instant) -> Vec<Arc<str>> {
+        let is_overdue = |node: &Node| {
+            matches!(node.reading, Reading::Known(..)) && node.trusted_until.is_some_and(|until| until <= now)
+        };
+        let overdue =
+            Vec::from_iter(self.subtree(path).filter(|(_, node)| is_overdue(node)).map(|(path, _)| path.clone()));
+        for path in &overdue {
+            self.change(path, |node| node.reading = Reading::Missing);
+        }
+        overdue
     }
 
     /// Removes the nodes that a whole discovery has not come across, and returns their paths. A node that
@@ -218,7 +264,7 @@ impl Tree {
         while self.weight > wanted_weight
             && let Some((_, path)) = large.pop()
         {
-            dropped.push(self.set_reading(&path, Reading::Missing, false).0);
+            dropped.push(self.change(&path, |node| node.reading = Reading::Missing).0);
         }
         dropped
     }

@@ -92,8 +92,9 @@ impl AllWants {
 
     pub(super) fn subscriptions(&self) -> Vec<String> {
         let patterns = self.views().flat_map(|view| &view.patterns);
-        let mut all =
-            Vec::from_iter(patterns.flat_map(|path| [format!("{path}:get:*chng"), format!("{path}:ls:lsmod")]));
+        let mut all = Vec::from_iter(patterns.map(|path| format!("{path}:get:*chng")));
+        // A node's coming is signalled from above it, where the patterns need not match.
+        all.extend(self.views().next().map(|_| "**:ls:lsmod".into()));
         all.sort();
         all.dedup();
         all

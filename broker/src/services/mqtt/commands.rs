@@ -184,7 +184,7 @@ impl Lane {
                 let methods = Methods::read(listing.unwrap_or_default());
                 let method = methods.named(order.method());
                 let takes = method.map(Method::param_type).unwrap_or_default();
-                if order.method() == "set" && takes.has_fields() && methods.safe_getter().is_some() {
+                if order.method() == "set" && takes.has_fields() && methods.harmless_getter().is_some() {
                     self.step = Step::ReadPresent { takes };
                     ask(Call::new(&order.path, "get", &Value::Null), Timeout::QUICK, mount_point, context);
                     return Ok(None);

@@ -14,7 +14,7 @@ use super::{Mqtt, OFFLINE, ONLINE, Outgoing};
 use crate::client::{self, Method};
 use crate::pattern;
 use crate::services::host::{Context, RecentLosses, StatusRow};
-use crate::services::mirror::{Change, Device, Mirror, Node, View};
+use crate::services::mirror::{Change, Device, Mirror, Node, View, shortened};
 use crate::types::Type;
 
 /// The manual says that a server has to take messages of about this size.
@@ -30,7 +30,7 @@ pub(super) struct Publisher {
     announced: Announced,
     sweeps: Sweeps,
     unpublishable: RecentLosses,
-    last_unpublishable: Arc<str>,
+    last_unpublishable: Box<str>,
     dropped_replies: RecentLosses,
 }
 
@@ -43,7 +43,7 @@ impl Publisher {
             announced: Announced::default(),
             sweeps: Sweeps::default(),
             unpublishable: RecentLosses::default(),
-            last_unpublishable: Arc::default(),
+            last_unpublishable: Box::default(),
             dropped_replies: RecentLosses::default(),
         };
         // The server may have lost everything, or have kept what is gone since.
@@ -215,9 +215,9 @@ impl Publisher {
         is_taken
     }
 
-    fn note_unpublishable(&mut self, path: &Arc<str>, now: Instant) {
+    fn note_unpublishable(&mut self, path: &str, now: Instant) {
         self.unpublishable.add(1, now);
-        self.last_unpublishable = path.clone();
+        self.last_unpublishable = shortened(path);
     }
 
     fn ask_for_retained(&mut self, mount_point: &Arc<str>, below: &str, context: &mut Context<Mqtt>) {
@@ -259,7 +259,11 @@ impl Publisher {
             _ if self.announced.has_topic(topic) => true,
             TopicKind::Availability(mount_point) => self.device(&mount_point, mirror).is_some(),
             TopicKind::Value(path) => matches!(self.text_of(&path, mirror), Ok(Some(_))),
-            _ => false,
+            // It may be the entity of a property that is not announced yet.
+            _ => {
+                let device = self.sweeps.owner_of(topic).and_then(|mount_point| self.device(mount_point, mirror));
+                device.is_some_and(|device| device.nodes().any(|(_, node)| awaits_shape(node)))
+            }
         }
     }
 
@@ -269,10 +273,6 @@ impl Publisher {
         }
         let found = node_at(path, mirror).filter(|_| self.view.contains(path));
         let shape = found.and_then(|(_, node)| shape_of(node)).or_else(|| self.announced.shape_of(path));
-        // Without a type, only the value tells which kind of entity this is.
-        let awaits_shape = |node: &Node| {
-            node.methods().safe_getter().is_some() && node.awaits_value() && *node.value_type() == Type::Any
-        };
         if shape.is_none() && found.is_some_and(|(_, node)| awaits_shape(node)) {
             return;
         }
@@ -323,6 +323,11 @@ struct Unpublishable;
 fn node_at<'m>(path: &str, mirror: &'m Mirror) -> Option<(&'m Device, &'m Node)> {
     let device = mirror.device_of(path)?;
     Some((device, device.node(path)?))
+}
+
+/// Without a type, only the value tells which kind of entity a property is.
+fn awaits_shape(node: &Node) -> bool {
+    node.awaits_value() && *node.value_type() == Type::Any && node.methods().harmless_getter().is_some()
 }
 
 fn shape_of(node: &Node) -> Option<Shape> {

@@ -21,6 +21,8 @@ pub(super) enum Mood {
     Silent,
     /// It answers with a Delay every second, and never with more.
     Delaying,
+    /// It answers everything with MethodCallException.
+    Failing,
     /// It answers everything with a List of so many small Maps.
     Lying(usize),
 }
@@ -55,6 +57,8 @@ pub(super) struct Board {
     /// When it logs in next. `None` while it is unplugged or logged in.
     pub(super) boots_at: Option<Instant>,
     pub(super) mood: Mood,
+    /// For these, each as `PATH:METHOD`, it is in another mood.
+    pub(super) moods: BTreeMap<String, Mood>,
     pub(super) properties: BTreeMap<String, Property>,
     pub(super) alert: Option<&'static str>,
     pub(super) firmware: Firmware,
@@ -81,6 +85,7 @@ impl Board {
             peer: None,
             boots_at: Some(now),
             mood: Mood::Good,
+            moods: BTreeMap::new(),
             properties: properties.map(|(name, property)| (name.into(), property)).into(),
             alert: None,
             firmware: Firmware::default(),
@@ -195,10 +200,14 @@ impl Board {
 
         // The router's own questions are no matter of the services.
         let mood = if path == ".broker" || method == "ping" { Mood::Good } else { self.mood };
+        let mood = self.moods.get(&format!("{path}:{method}")).copied().unwrap_or(mood);
         let (delay, payload) = match mood {
             Mood::Silent => return,
             Mood::Delaying => return self.later.push((now.monotonic, response(header, |it| it.delay(0.5)), true)),
             Mood::Busy => (Duration::ZERO, response(header, |it| it.error(ErrorCode::TRY_AGAIN_LATER, "warming up"))),
+            Mood::Failing => {
+                (Duration::ZERO, response(header, |it| it.error(ErrorCode::METHOD_CALL_EXCEPTION, "fault")))
+            }
             Mood::Lying(count) => {
                 let junk = [&[0x88][..], &[0x8a, 0x41, 0x41, 0xff].repeat(count), &[0xff]].concat();
                 (Duration::ZERO, response(header, |it| it.result(&Raw::new(&junk).unwrap())))

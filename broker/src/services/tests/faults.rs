@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use serde_json::json;
-use shvhub_chainpack::Value;
+use shvhub_chainpack::{DateTime, Value};
 use shvhub_protocol::MethodInfo;
 
 use super::board::{Board, Mood, Property};
@@ -33,7 +33,7 @@ fn a_device_that_is_busy_after_its_login_is_asked_again() {
     let board = world.add("plant/a", "dev", |board| board.in_mood(Mood::Busy));
     world.boards[board].alert = Some("hot");
     world.pass(20.0);
-    assert_tells(&world.warnings(), "plant/a/.app:name fails: TryAgainLater");
+    assert_tells(&world.warnings(), "fails: TryAgainLater");
 
     world.boards[board].mood = Mood::Good;
     world.pass(20.0);
@@ -143,7 +143,9 @@ fn only_a_safe_getter_without_a_signal_is_polled_and_only_for_a_service_that_wan
     world.pass(34.0);
     let board = &world.boards[0];
     assert_eq!([".app:name", "level:get", "quiet:get"].map(|target| board.count_asked(target)), [1, 1, 4]);
-    assert!(!board.asked.iter().any(|asked| asked.target.starts_with("unsafe") && asked.target.ends_with(":get")));
+    // An older device gives no flags, and its property is published all the same.
+    assert_eq!(["unsafe0:get", "unsafe130:get", "unsafe10:get"].map(|target| board.count_asked(target)), [1, 1, 0]);
+    assert_eq!(world.retained("plant/a/unsafe0").unwrap(), "0");
     assert_eq!(world.retained("plant/a/quiet").unwrap(), "5");
 
     world.reload(config(&[]));
@@ -273,6 +275,46 @@ fn signals_that_the_router_drops_are_counted_and_values_are_read_again() {
     let count = |key| status.field(key).unwrap().as_int().unwrap();
     // The device's coming and the gap are records too.
     assert_eq!((count("lost") > 0, count("recorded") + count("lost")), (true, 6001 + 2));
+}
+
+#[test]
+fn a_device_that_floods_the_services_loses_only_its_own_signals() {
+    let mut world = World::new(config(&[HISTORY, NATS]));
+    world.add("plant/flood", "dev", |board| board);
+    let quiet = world.add("plant/quiet", "dev", |board| board);
+    world.pass(2.0);
+    world.is_host_stalled = true;
+    (0..400).for_each(|_| world.boards[0].signal("level", "get", "chng", &"v".repeat(30_000).into()));
+    world.pass(0.1);
+    (1..=100).for_each(|value| world.boards[quiet].set("level", value));
+    let root = world.connect("root");
+    world.begin_call(root, ".history:status", Value::Null);
+    world.pass(0.1);
+    world.is_host_stalled = false;
+    world.pass(3.0);
+
+    assert!(world.clients[root].ended.pop().unwrap().outcome.unwrap().field("lost").unwrap().as_int() > Some(0));
+    let since_ever = Value::IMap([(1, DateTime::from_unix_millis(0).into())].into());
+    let log = world.call("root", ".history/plant/quiet/level:getLog", since_ever).unwrap();
+    let on_nats = world.around.nats.borrow().published.iter().filter(|(it, _)| it.ends_with("quiet.level")).count();
+    assert_eq!((log.as_list().unwrap().len(), on_nats), (100, 100));
+}
+
+#[test]
+fn a_time_that_was_written_while_the_clock_was_wrong_for_a_moment_is_soon_written_again() {
+    let mut world = World::new(config(&[]));
+    world.add("plant/a", "dev", |board| board);
+    world.pass(2.0);
+    world.unplug(0);
+    for (label, step_ms) in [("right", 0), ("ahead", 1 << 37)] {
+        world.clocks.wall_ms += step_ms;
+        world.call("root", ".broker/fleet:label", Value::from_iter(["plant/a", label])).unwrap();
+        world.pass(2.0);
+        world.clocks.wall_ms -= step_ms;
+    }
+    world.pass(6.0);
+    world.cut_power(world.clocks.wall_ms);
+    assert_eq!(world.row("plant/a").field("seconds"), Some(&10.into()));
 }
 
 #[test]

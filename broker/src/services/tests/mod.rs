@@ -11,4 +11,5 @@ mod peer;
 mod rights;
 mod rollouts;
 mod simulation;
+mod stale;
 mod world;

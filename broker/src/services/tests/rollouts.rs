@@ -5,7 +5,7 @@ use std::time::Duration;
 use shvhub_chainpack::Value;
 use shvhub_protocol::Access;
 
-use super::board::Mood;
+use super::board::{Mood, Property};
 use super::firmware::{self, NEW_VERSION, OLD_VERSION};
 use super::world::{KEEPER, World, config};
 use crate::client::Failure;
@@ -118,4 +118,51 @@ fn stopping_ends_a_transfer_that_a_device_draws_out() {
     order(&mut world, "root", "stop").unwrap();
     world.pass(61.0);
     assert_eq!(progress(&mut world, "keeper"), "over, failed");
+}
+
+#[test]
+fn a_user_with_a_plan_of_their_own_can_stop_the_rollout_that_is_in_its_way() {
+    let mut world = with_boards(&["plant/a"]);
+    plan(&mut world, "keeper", "plant/a").unwrap();
+    plan(&mut world, "root", "plant/a").unwrap();
+    world.boards[0].mood = Mood::Delaying;
+    order(&mut world, "keeper", "start").unwrap();
+    assert!(order(&mut world, "root", "start").is_err());
+    order(&mut world, "root", "stop").unwrap();
+    world.pass(61.0);
+    order(&mut world, "root", "start").unwrap();
+}
+
+#[test]
+fn a_rollout_holds_no_device_that_its_user_may_not_update() {
+    let mut world = with_boards(&["plant/a", "secret/b"]);
+    let lister = r#"
+        user.keeper = { password = "pw", role = ["keeper", "lister"] }
+        role.lister = { access.bws = "**:ls" }
+    "#;
+    world.reload(config(&[lister]));
+    plan(&mut world, "keeper", "*/*").unwrap();
+    world.boards[0].mood = Mood::Slow(Duration::from_secs(5));
+    order(&mut world, "keeper", "start").unwrap();
+    assert_eq!(progress(&mut world, "keeper"), "running, waiting, skipped");
+    plan(&mut world, "root", "secret/b").unwrap();
+    order(&mut world, "root", "start").unwrap();
+}
+
+#[test]
+fn planning_ends_however_many_nodes_a_device_lists_and_leaves_unanswered() {
+    for (pattern, method) in [("plant/*/*/x*", ":ls"), ("plant/*/*", "/.app:name")] {
+        let mut world = with_boards(&["plant/a"]);
+        for name in (0..1000).map(|number| format!("p{number}")) {
+            world.boards[0].moods.insert(format!("{name}{method}"), Mood::Silent);
+            world.boards[0].properties.insert(name, Property::new(0, true));
+        }
+        let began = world.clocks.monotonic;
+        let outcome = plan(&mut world, "root", pattern);
+        assert!(world.clocks.monotonic - began < Duration::from_secs(140), "{pattern}");
+        assert_eq!(
+            outcome.is_err_and(|failure| failure.to_string().contains("too long at plant/a/p")),
+            method == ":ls"
+        );
+    }
 }

@@ -8,11 +8,16 @@ use shvhub_chainpack::{Raw, Value};
 use super::target::{Stage, Target};
 use crate::client::{Answer, Call, Listing, Matches, Search};
 use crate::pattern::{self, Paths};
+use crate::services::mirror::shortened;
 
 /// A device that has left within this time may be restarting into the firmware of an interrupted rollout.
 const USUAL_RESTART: Duration = Duration::from_secs(15);
 /// With the longest texts, so many rows are well within what a service takes in one answer.
 const ROWS_OF_A_PAGE: i64 = 200;
+
+/// Where a pattern reaches into devices, one of them can list nodes without end, and be slow about each.
+const SEARCH_TIME: Duration = Duration::from_mins(1);
+const MAX_FOUND: usize = 20_000;
 
 /// What the fleet knows of a mount point.
 struct Place {
@@ -37,6 +42,7 @@ pub(super) struct Candidates {
     pattern: String,
     places: BTreeMap<String, Place>,
     phase: Phase,
+    search_ends_at: Option<Instant>,
 }
 
 fn read_row(row: Raw<'_>, now: Instant) -> Option<(String, Place)> {
@@ -49,7 +55,12 @@ fn read_row(row: Raw<'_>, now: Instant) -> Option<(String, Place)> {
 
 impl Candidates {
     pub(super) fn new(pattern: &str) -> Self {
-        Self { pattern: pattern.into(), places: BTreeMap::new(), phase: Phase::Fleet { is_asked: false } }
+        Self {
+            pattern: pattern.into(),
+            places: BTreeMap::new(),
+            phase: Phase::Fleet { is_asked: false },
+            search_ends_at: None,
+        }
     }
 
     pub(super) fn next_call(&mut self) -> Option<(Call, Lookup)> {
@@ -74,7 +85,14 @@ impl Candidates {
 
     pub(super) fn on_answer(&mut self, lookup: Lookup, answer: Answer<'_>, now: Instant) {
         match (lookup, &mut self.phase, answer) {
-            (Lookup::Listing(listing), Phase::Searching(search), answer) => search.on_listing(listing, answer),
+            (Lookup::Listing(listing), Phase::Searching(search), answer) => {
+                if now < *self.search_ends_at.get_or_insert(now + SEARCH_TIME) {
+                    return search.on_listing(listing, answer);
+                }
+                let place = shortened(listing.call().path());
+                self.phase =
+                    Phase::Failed(format!("the search takes too long at {place}; use a pattern that leaves that out"));
+            }
             (Lookup::FleetPage, _, Ok(page)) => {
                 let before = self.places.len();
                 let rows = page.field("rows").and_then(Raw::items).into_iter().flatten();
@@ -101,12 +119,17 @@ impl Candidates {
         Phase::Searching(Search::new(&self.pattern))
     }
 
+    /// How many paths the search has found beside the fleet's.
+    fn count_unknown(&self, matches: &Matches) -> usize {
+        matches.paths.iter().filter(|path| !self.places.contains_key(*path)).count() + matches.failed.len()
+    }
+
     /// `None` until [`next_call`](Self::next_call) has nothing more and all is answered. Devices behind
     /// another broker count as being on one line.
     pub(super) fn targets(&self, is_visible: impl Fn(&str) -> bool) -> Option<Result<Vec<Target>, String>> {
         let matches = match &self.phase {
-            Phase::Found(matches) if matches.is_cut_short => {
-                return Some(Err(format!("{} matches too many nodes", self.pattern)));
+            Phase::Found(matches) if matches.is_cut_short || self.count_unknown(matches) > MAX_FOUND => {
+                return Some(Err(format!("{} matches too many nodes; use a narrower pattern", self.pattern)));
             }
             Phase::Found(matches) => matches,
             Phase::Failed(problem) => return Some(Err(problem.clone())),
@@ -116,7 +139,7 @@ impl Candidates {
         let mut found = BTreeMap::new();
         for (path, place) in self.places.iter().filter(|(mount_point, _)| paths.contains(mount_point)) {
             let mut target = Target::new(path.clone(), place.line.clone());
-            (target.expected_until, target.was_online) = (place.expected_until, place.is_online);
+            (target.expected_until, target.was_online) = (place.expected_until, Some(place.is_online));
             found.insert(path, target);
         }
         let below_a_place = |path: &String| {

@@ -19,6 +19,8 @@ use crate::pattern;
 
 /// After an order to stop, a transfer has this long to finish. A device could otherwise draw it out for days.
 const LAST_TRANSFER_TIME: Duration = Duration::from_mins(1);
+/// The devices of one line are looked at one after the other, for so long in all.
+const EXAMINATION_TIME: Duration = Duration::from_mins(2);
 
 #[derive(Clone, Copy)]
 pub(crate) struct Options {
@@ -47,6 +49,14 @@ pub(crate) enum Ticket {
 struct Lane {
     job: Job,
     waiting: VecDeque<usize>,
+    work: Work,
+}
+
+/// What is done with the targets of a lane.
+#[derive(Clone, Copy)]
+enum Work {
+    Examine { until: Instant },
+    Install,
 }
 
 pub(crate) struct Rollout {
@@ -208,7 +218,7 @@ impl Rollout {
             Err(problem) => return self.abort(&problem),
         }
         for line in target::by_line(&self.targets, |target| *target.stage() == Stage::Waiting) {
-            self.begin_next(line, true, now);
+            self.begin_next(line, Work::Examine { until: now + EXAMINATION_TIME }, now);
         }
         self.go_on(now);
     }
@@ -227,14 +237,20 @@ impl Rollout {
     }
 
     /// Begins with the first target of a line's queue.
-    fn begin_next(&mut self, mut waiting: VecDeque<usize>, is_examination: bool, now: Instant) {
+    fn begin_next(&mut self, mut waiting: VecDeque<usize>, work: Work, now: Instant) {
+        if matches!(work, Work::Examine { until } if until <= now) {
+            for index in waiting {
+                self.targets[index].set_stage(Stage::Unreachable("those before it on its line took too long".into()));
+            }
+            return;
+        }
         let Some(index) = waiting.pop_front().filter(|_| !self.begins_no_more) else { return };
         let expected_until = self.targets[index].expected_until.filter(|_| self.phase == Phase::Running);
-        let job = match is_examination {
-            true => Job::Examine(Examination::new(expected_until)),
-            false => Job::Install(Installation::new(self.options.max_absence, now)),
+        let job = match work {
+            Work::Examine { .. } => Job::Examine(Examination::new(expected_until)),
+            Work::Install => Job::Install(Installation::new(self.options.max_absence, now)),
         };
-        self.lanes.insert(index, Lane { job, waiting });
+        self.lanes.insert(index, Lane { job, waiting, work });
         self.due.insert((now, index));
     }
 
@@ -265,7 +281,7 @@ impl Rollout {
     }
 
     fn on_job_done(&mut self, index: usize, stage: Stage, now: Instant) {
-        let Some(Lane { job, waiting }) = self.lanes.remove(&index) else { return };
+        let Some(Lane { job, waiting, work }) = self.lanes.remove(&index) else { return };
         self.begins_no_more |= self.phase == Phase::Running && matches!(stage, Stage::Failed(_));
         match &job {
             Job::Examine(examination) => {
@@ -274,7 +290,7 @@ impl Rollout {
             }
             Job::Install(_) => self.set_stage(index, stage),
         }
-        self.begin_next(waiting, matches!(job, Job::Examine(_)), now);
+        self.begin_next(waiting, work, now);
         self.go_on(now);
     }
 
@@ -292,7 +308,7 @@ impl Rollout {
         if self.lanes.is_empty() && !std::mem::replace(&mut self.has_looked_for_latecomers, true) {
             let is_late = |target: &Target| matches!(target.stage(), Stage::Missing | Stage::Unreachable(_));
             for line in target::by_line(&self.targets, is_late) {
-                self.begin_next(line, true, now);
+                self.begin_next(line, Work::Examine { until: now + EXAMINATION_TIME }, now);
             }
         }
         if self.lanes.is_empty() {
@@ -313,7 +329,7 @@ impl Rollout {
         }
         self.wave += 1;
         for line in target::by_line(&self.targets, |target| target.wave == wave) {
-            self.begin_next(line, false, now);
+            self.begin_next(line, Work::Install, now);
         }
     }
 }

@@ -119,6 +119,14 @@ impl Plan {
         }
     }
 
+    /// The paths of the devices to which it has sent anything, or still may.
+    fn held_devices(&self) -> impl Iterator<Item = &str> {
+        let (targets, rights) = (self.rollout.iter().flat_map(Rollout::targets), self.requester.rights());
+        let is_held =
+            move |target: &&Target| is_affected(target) && (target.wave.is_some() || may_update(&rights, target));
+        targets.filter(is_held).map(Target::path)
+    }
+
     /// Its own user sees all of it, and others see it only if they could have begun it.
     fn is_open_to(&self, requester: &Requester) -> bool {
         let Some(rollout) = &self.rollout else { return false };
@@ -162,7 +170,7 @@ impl Updates {
         self.by_user.values_mut().filter_map(|workspace| workspace.plan.as_mut()).find(|plan| plan.number == number)
     }
 
-    /// The plan that `status` shows and `stop` stops: the user's own, or else the latest of another user that has begun.
+    /// The plan that `status` shows: the user's own, or else the latest of another user that has begun.
     fn shown_plan(&self, requester: &Requester) -> Option<&Plan> {
         let rank = |plan: &&Plan| {
             let is_own = plan.requester.owner() == requester.owner();
@@ -262,12 +270,16 @@ impl Updates {
     }
 
     fn start_rollout(&mut self, requester: &Requester, context: &mut Context<Self>) -> Result<(), Failure> {
-        let running = self.plans().filter(|plan| plan.is_running).filter_map(|plan| plan.rollout.as_ref());
-        let busy = running.flat_map(Rollout::targets).filter(is_affected);
-        let busy = BTreeSet::from_iter(busy.map(|target| target.path().to_owned()));
+        let running = self.plans().filter(|plan| plan.is_running);
+        let busy = BTreeSet::from_iter(running.flat_map(Plan::held_devices).map(String::from));
 
         let plan =
             self.idle_workspace(requester.owner(), context)?.plan.as_mut().filter(|it| it.phase() == Phase::Planned);
+        if let Some(path) = plan.as_ref().and_then(|plan| plan.held_devices().find(|&path| busy.contains(path))) {
+            return Err(Failure::failed(format!(
+                "{path} is part of an update that is running; wait for that, or stop it"
+            )));
+        }
         let Some(Plan { rollout: Some(rollout), pattern, requester: planner, is_running, number, .. }) = plan else {
             return Err(Failure::failed("there is no plan; upload an image, and call `plan`"));
         };
@@ -276,12 +288,6 @@ impl Updates {
             rollout.targets().iter().find(|target| target.wave.is_some() && !may_update(&rights, target))
         {
             return Err(Failure::failed(format!("it takes the level srv on {} to update that", target.path())));
-        }
-        if let Some(target) = rollout.targets().iter().filter(is_affected).find(|target| busy.contains(target.path())) {
-            return Err(Failure::failed(format!(
-                "{} is part of an update that is running; wait for that",
-                target.path()
-            )));
         }
 
         let devices = rollout.targets().iter().filter(|target| target.wave.is_some()).count();
@@ -294,7 +300,15 @@ impl Updates {
     }
 
     fn stop_rollout(&mut self, requester: &Requester, context: &mut Context<Self>) -> Result<(), Failure> {
-        let number = self.shown_plan(requester).filter(|plan| plan.is_running).map(|plan| plan.number);
+        let own = self.by_user.get_mut(requester.owner()).map(|workspace| &mut workspace.plan);
+        if let Some(request) = own.and_then(|own| own.take_if(|plan| plan.request.is_some())?.request) {
+            context.answer(request, Err(Failure::failed("the planning was stopped")));
+            return Ok(());
+        }
+        // The user's own goes first, and then the latest of another user.
+        let running = self.plans().filter(|plan| plan.is_running && plan.is_open_to(requester));
+        let chosen = running.max_by_key(|plan| (plan.requester.owner() == requester.owner(), plan.number));
+        let number = chosen.map(|plan| plan.number);
         let is_any_running = self.plans().any(|plan| plan.is_running);
         match number.and_then(|number| self.plan_numbered(number)?.rollout.as_mut()) {
             Some(rollout) => {

@@ -7,6 +7,7 @@ use shvhub_chainpack::Value;
 
 const NOT_MOUNTED: &str = "no device is mounted here";
 const NOT_ALLOWED: &str = "it does not tell its name, or you have no right to ask it";
+const NOT_MOUNTED_OR_ALLOWED: &str = "no device is mounted here, or you have no right to ask it";
 /// Much of a reason can be a device's own text.
 const MAX_REASON: usize = 500;
 
@@ -37,14 +38,14 @@ pub(crate) struct Target {
     pub(super) wave: Option<usize>,
     /// Until when it is waited for, if it is missing.
     pub(super) expected_until: Option<Instant>,
-    /// The fleet had it as online when the plan was made.
-    pub(super) was_online: bool,
+    /// What the fleet said when the plan was made, if that knows it and could be asked.
+    pub(super) was_online: Option<bool>,
     stage: Stage,
 }
 
 impl Target {
     pub(super) fn new(path: String, line: String) -> Self {
-        Self { path, line, version: None, wave: None, expected_until: None, was_online: false, stage: Stage::Waiting }
+        Self { path, line, version: None, wave: None, expected_until: None, was_online: None, stage: Stage::Waiting }
     }
 
     pub(crate) fn path(&self) -> &str {
@@ -65,8 +66,11 @@ impl Target {
     pub(super) fn reason_for_skipping(&self) -> Option<&str> {
         match &self.stage {
             Stage::Skipped(reason) | Stage::Unreachable(reason) => Some(reason),
-            Stage::Missing if self.was_online => Some(NOT_ALLOWED),
-            Stage::Missing => Some(NOT_MOUNTED),
+            Stage::Missing => Some(match self.was_online {
+                Some(true) => NOT_ALLOWED,
+                Some(false) => NOT_MOUNTED,
+                None => NOT_MOUNTED_OR_ALLOWED,
+            }),
             _ => None,
         }
     }

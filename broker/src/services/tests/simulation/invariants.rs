@@ -73,7 +73,7 @@ impl Invariants {
             let is_secret = board.mount_point.starts_with("secret");
             for asked in board.asked.drain(..) {
                 let (target, method) = (&asked.target, asked.target.rsplit(':').next().unwrap());
-                assert_ne!(target, "slow:get", "a getter was called that is not safe to poll");
+                assert_ne!(target, "large:get", "a getter was called that is not safe to poll");
                 assert!(method != "set" || asked.access == Access::WRITE, "{target} has more than the bridge's role");
                 let is_of_all_devices = target.starts_with('.') && method != "reset";
                 assert!(!is_secret || is_of_all_devices, "{target} was called for somebody who has no right there");

@@ -27,16 +27,16 @@ const MAX_FAILURES_SHOWN: usize = 10;
 const USERS: [&str; 4] = ["root", "viewer", "nobody", "keeper"];
 const ALL_SERVICES: [&str; 4] = [KEEPER, HISTORY, MQTT, NATS];
 
-fn with_slow_getter(mut board: Board) -> Board {
-    let flags = MethodInfo::GETTER | MethodInfo::LONG_EXECUTION;
-    board.properties.insert("slow".into(), Property { flags, ..Property::new(0, false) });
+fn with_large_getter(mut board: Board) -> Board {
+    let flags = MethodInfo::GETTER | MethodInfo::LARGE_RESULT;
+    board.properties.insert("large".into(), Property { flags, ..Property::new(0, false) });
     board
 }
 
 /// Returns how many messages the MQTT server has got, and how many records the stream has.
 fn simulate(seed: u64) -> (usize, usize) {
     let mut world = World::new(config(&ALL_SERVICES));
-    world.add("plant/a", "dev", with_slow_getter);
+    world.add("plant/a", "dev", with_large_getter);
     world.add("plant/b", "other", Board::on_bus);
     world.add("plant/c", "dev", Board::on_bus);
     world.add("secret/d", "other", |board| board);

@@ -64,10 +64,10 @@ fn check_mqtt(world: &World) {
     let mut expected_entities = BTreeSet::new();
     for board in world.boards.iter().filter(|board| board.mount_point.starts_with("plant")) {
         expected.insert(format!("shvhub/gw/{}/$availability", board.mount_point), "online".into());
-        for (name, property) in &board.properties {
+        for (name, property) in board.properties.iter().filter(|(name, _)| *name != "large") {
             let topic = format!("shvhub/gw/{}/{name}", board.mount_point);
             expected_entities.insert(topic.clone());
-            expected.extend((name != "slow").then(|| (topic, property.value.to_string())));
+            expected.insert(topic, property.value.to_string());
         }
     }
     let retained = world.around.mqtt.borrow().retained.clone();

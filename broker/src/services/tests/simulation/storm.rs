@@ -75,7 +75,7 @@ impl Storm {
         }
         if self.chance(0.01) {
             let slow = Mood::Slow(Duration::from_millis(self.random.random_range(100..15_000)));
-            let bad = self.pick(&[Mood::Busy, slow, Mood::Silent, Mood::Delaying, Mood::Lying(9000)]);
+            let bad = self.pick(&[Mood::Busy, Mood::Failing, slow, Mood::Silent, Mood::Delaying, Mood::Lying(9000)]);
             board.mood = if board.mood == Mood::Good { bad } else { Mood::Good };
             self.liars.extend(matches!(board.mood, Mood::Lying(_)).then_some(number));
         }
