@@ -10,6 +10,7 @@ use shvhub_chainpack::{DateTime, Raw, Value};
 
 use super::node::RECORDS;
 use super::recorder::Recorder;
+use super::series::Topic;
 use super::wire::{HIGHEST_ID, read_records};
 use crate::client::{Call, Failure, walk};
 use crate::config::check_mount_point;
@@ -25,6 +26,9 @@ const PAUSE_FOR_THE_DISK: Duration = Duration::from_millis(20);
 const PAGE_TIME: Duration = Duration::from_millis(200);
 const FIRST_PAGE: i64 = 32;
 const LOGS_OF_A_CHILD: usize = 1024;
+/// Each start of a gateway makes one.
+const MARKS_OF_A_CHILD: usize = 50_000;
+const LONGEST_NAMES: usize = 16 * 1024;
 
 type Answer<'a> = Result<Raw<'a>, &'a Failure>;
 
@@ -63,6 +67,8 @@ struct Job {
     state: State,
     /// The logs that this round has yet to come to. The last is next.
     sources: Vec<Source>,
+    /// By the place of a copy: the ID after the last record that was refused, so that it counts as lost only once.
+    refused_until: BTreeMap<usize, i64>,
     problem_of_this_round: Option<String>,
     problem: Option<String>,
 }
@@ -85,6 +91,12 @@ impl Source {
     fn node(&self, child: &str) -> String {
         format!("{}/{RECORDS}/{}", pattern::join(&format!("{child}/.history"), &self.site), self.name)
     }
+}
+
+/// Whether a live signal could have had these names.
+fn has_plausible_names(Topic { path, source, signal, .. }: Topic<'_>) -> bool {
+    let is_short = path.len() + source.len() + signal.len() <= LONGEST_NAMES;
+    is_short && path.split('/').all(|name| name.is_empty() || walk::is_usable_name(name))
 }
 
 /// The size of the next page, after one of `got` records that took so long.
@@ -137,8 +149,9 @@ impl Job {
         answer: Answer<'_>,
         took: Duration,
         recorder: &mut Recorder,
-        now: Instant,
+        clocks: Clocks,
     ) -> Result<Option<usize>, String> {
+        let now = clocks.monotonic;
         let in_words = |failure: &Failure| shortened(&failure.to_string()).into_string();
         match (&mut self.step, answer) {
             (Step::ListLogs, Ok(logs)) => {
@@ -164,17 +177,28 @@ impl Job {
                 let log = recorder
                     .copy_of(&pattern::join(&self.child, &source.site), &source.name)
                     .ok_or("there are too many logs")?;
-                let offset = first.max(recorder.logs()[log].next_id());
+                let offset =
+                    first.max(recorder.logs()[log].next_id()).max(self.refused_until.get(&log).copied().unwrap_or(0));
                 self.step = Step::Fetch { node: source.node(&self.child), log, offset, end, count: FIRST_PAGE };
             }
             // Another program's records can be so large that fewer have to be asked for.
             (Step::Fetch { count: count @ 2.., .. }, Err(failure)) if failure.is_unusable_result() => {
                 *count = (*count).min(FIRST_PAGE * FIRST_PAGE) / 2;
             }
+            // The pages of several children have come together, and this one is asked for again.
+            (Step::Fetch { .. }, Ok(_)) if !recorder.has_room_for_copies() => {}
+            (Step::Fetch { .. }, Ok(_)) if recorder.count_marks(&self.child) >= MARKS_OF_A_CHILD => {
+                return Err(format!("it has over {MARKS_OF_A_CHILD} starts and steps of its clock"));
+            }
             (Step::Fetch { log, offset, end, count, .. }, Ok(page)) => {
                 let records = read_records(page, *offset).ok_or("its records are malformed")?;
-                if !records.iter().all(|&(topic, record)| recorder.add_copied(*log, topic, record)) {
-                    return Err("the history has too many series".into());
+                for &(topic, record) in &records {
+                    if !(has_plausible_names(topic) && recorder.is_flat_enough(record.value)) {
+                        recorder.note_lost(1, clocks.since_boot_ms);
+                        self.refused_until.insert(*log, record.id + 1);
+                    } else if !recorder.add_copied(*log, topic, record) {
+                        return Err("the history has too many series".into());
+                    }
                 }
                 *offset = records.last().map_or(*offset + (*count).min(*end - *offset), |(_, last)| last.id + 1);
                 *count = next_count(*count, records.len() as i64, took);
@@ -195,6 +219,7 @@ impl Copier {
             step: Step::ListLogs,
             state: State::DueAt(now),
             sources: Vec::new(),
+            refused_until: BTreeMap::new(),
             problem_of_this_round: None,
             problem: None,
         };
@@ -240,12 +265,13 @@ impl Copier {
         answer: Answer<'_>,
         took: Duration,
         recorder: &mut Recorder,
-        now: Instant,
+        clocks: Clocks,
     ) {
+        let now = clocks.monotonic;
         let is_its = |job: &&mut Job| matches!(job.state, State::Asking { ticket: own } if own == ticket);
         let Some(job) = self.jobs.values_mut().find(is_its) else { return };
         job.state = State::DueAt(now);
-        match job.on_answer(answer, took, recorder, now) {
+        match job.on_answer(answer, took, recorder, clocks) {
             Ok(None) => return,
             Ok(Some(log)) => drop(self.synced_at.insert(log, now)),
             Err(problem) => drop(job.problem_of_this_round.get_or_insert(problem)),

@@ -48,6 +48,13 @@ use crate::router::ServiceSession;
 const REPEAT_KEY: i64 = 20;
 const OPEN_AGAIN: Duration = Duration::from_secs(10);
 
+#[derive(Clone, PartialEq)]
+pub(super) struct Settings {
+    history: HistorySettings,
+    /// A result wraps each value in a record and a List, and has to pass `limits.nesting` too.
+    max_depth: usize,
+}
+
 pub(super) enum Command {
     /// A damaged file is set aside, and a new one begun.
     Open {
@@ -102,7 +109,7 @@ enum State {
 }
 
 pub(super) struct History {
-    settings: HistorySettings,
+    settings: Settings,
     /// The paths of the `record` patterns.
     recorded: Paths,
     state: State,
@@ -131,10 +138,10 @@ impl Recording {
     }
 
     /// The log of a child is copied whatever the patterns say.
-    fn on_change(&mut self, change: &Change, now: Instant, mirror: &Mirror) {
+    fn on_change(&mut self, change: &Change, now: Clocks, mirror: &Mirror) {
         match change {
             Change::Mounted(mount_point) if mirror.device(mount_point).is_some_and(|it| it.mount().is_broker) => {
-                self.copier.on_mounted(mount_point, now);
+                self.copier.on_mounted(mount_point, now.monotonic);
             }
             Change::Left(mount_point, _) => self.copier.on_left(mount_point),
             Change::Answered { ticket, result, took } => {
@@ -194,7 +201,8 @@ impl History {
     }
 
     fn on_opened(&mut self, Contents { stored, new_name, boot_name, bytes }: Contents, now: Clocks, mirror: &Mirror) {
-        let mut recorder = Recorder::new(self.settings.clone(), stored, &new_name, &boot_name, now);
+        let mut recorder = Recorder::new(self.settings.history.clone(), stored, &new_name, &boot_name, now);
+        recorder.limit_depth(self.settings.max_depth);
         if let Some((count, since_boot_ms)) = self.lost_without_file.take() {
             recorder.note_lost(count, since_boot_ms);
         }
@@ -259,19 +267,19 @@ impl History {
 
 impl Service for History {
     type Shared = Mirror;
-    type Settings = HistorySettings;
+    type Settings = Settings;
     type Purpose = Infallible;
     type Command = Command;
     type Report = Report;
 
-    fn settings(config: &Config) -> Option<HistorySettings> {
-        config.history.clone()
+    fn settings(config: &Config) -> Option<Settings> {
+        Some(Settings { history: config.history.clone()?, max_depth: config.limits.nesting - 2 })
     }
 
-    fn start(settings: HistorySettings, context: &mut Context<Self>, _: &mut Mirror) -> Self {
+    fn start(settings: Settings, context: &mut Context<Self>, _: &mut Mirror) -> Self {
         context.submit(Command::Open { is_damaged: false });
         Self {
-            recorded: recorded_paths(&settings),
+            recorded: recorded_paths(&settings.history),
             settings,
             state: State::Opening(None),
             lost_without_file: None,
@@ -280,11 +288,12 @@ impl Service for History {
         }
     }
 
-    fn reload(&mut self, settings: HistorySettings, context: &mut Context<Self>, mirror: &mut Mirror) -> bool {
-        (self.recorded, self.settings) = (recorded_paths(&settings), settings.clone());
+    fn reload(&mut self, settings: Settings, context: &mut Context<Self>, mirror: &mut Mirror) -> bool {
+        (self.recorded, self.settings) = (recorded_paths(&settings.history), settings.clone());
         self.note_mounted_devices(context.clocks(), mirror);
         if let State::Recording(recording) = &mut self.state {
-            recording.recorder.configure(settings);
+            recording.recorder.configure(settings.history);
+            recording.recorder.limit_depth(settings.max_depth);
             recording.saving.run(&mut recording.recorder, context, mirror);
         }
         true
@@ -294,7 +303,7 @@ impl Service for History {
         ServiceSession {
             node: Some(".history"),
             open_methods: node::OPEN_METHODS,
-            subscriptions: self.settings.record.clone(),
+            subscriptions: self.settings.history.record.clone(),
             counts_losses: true,
             // A device's coming has to be recorded before its signals, which only one link keeps in order.
             hears_of_mounts: true,
@@ -317,7 +326,7 @@ impl Service for History {
                     recording.recorder.on_mounted(&mount.mount_point, now);
                 }
                 Event::Left { mount_point, .. } => recording.recorder.on_left(mount_point, now),
-                Event::Change(change) => recording.on_change(change, now.monotonic, mirror),
+                Event::Change(change) => recording.on_change(change, now, mirror),
                 Event::Request(request) => recording.on_request(request, context),
                 Event::Deadline => recording.copier.ask_what_is_due(&recording.recorder, mirror, now.monotonic),
                 Event::LinkEnded => recording.recorder.on_link_ended(now),

@@ -13,12 +13,11 @@ use super::node::{RECORDS, methods_of_tree};
 use super::plot;
 use super::query::{Entry, Reader, Selection, Wanted};
 use super::series::{Name, Topic};
-use super::wire::{self, HIGHEST_ID};
+use super::wire::{self, HIGHEST_ID, MAX_FETCHED};
 use crate::client::Failure;
 use crate::pattern::{self, Index, Ri};
 use crate::services::host::{CallerRights, Outcome, Request};
 
-const MAX_FETCHED: usize = 4096;
 /// Two brokers never give a signal quite the same time, so a copy counts from this long before its start.
 const CLOCK_TOLERANCE_MILLIS: i64 = 2000;
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use shvhub_chainpack::Value;
+use shvhub_chainpack::{MAX_DEPTH, Reader, Value};
 
 use super::block::{Block, Kind, Record};
 use super::file::{Batch, Boot, journal_size};
@@ -42,6 +42,7 @@ pub(super) struct Content<'a> {
 
 pub(super) struct Recorder {
     settings: HistorySettings,
+    max_depth: usize,
     /// The own one is first.
     logs: Vec<Log>,
     unsaved: Unsaved,
@@ -68,6 +69,7 @@ impl Recorder {
     ) -> Self {
         let mut recorder = Self {
             settings,
+            max_depth: MAX_DEPTH,
             earliest: logs.first().map_or(0, |own| own.last_time),
             logs: logs.into_iter().map(Log::new).collect(),
             unsaved: Unsaved::default(),
@@ -129,6 +131,15 @@ impl Recorder {
         self.settings = settings;
     }
 
+    /// A value that is nested more deeply is not recorded, as no result could hold it.
+    pub(super) fn limit_depth(&mut self, max_depth: usize) {
+        self.max_depth = max_depth;
+    }
+
+    pub(super) fn is_flat_enough(&self, value: &[u8]) -> bool {
+        value.len() <= self.max_depth || Reader::new(value).skip_within(self.max_depth).is_ok()
+    }
+
     /// Moves the time on, and records a step of the clock.
     fn observe(&mut self, now: Clocks) {
         let step = now.wall_ms - now.since_boot_ms - self.boot.time;
@@ -163,6 +174,17 @@ impl Recorder {
         self.unsaved.size() >= MAX_UNSAVED
     }
 
+    /// Copies can wait at their source, so they leave half of the memory to live signals.
+    pub(super) fn has_room_for_copies(&self) -> bool {
+        self.unsaved.size() < MAX_UNSAVED / 2
+    }
+
+    /// The time jumps and ambiguities in the copies from this child, which all stay in memory.
+    pub(super) fn count_marks(&self, child: &str) -> usize {
+        let copies = self.logs.iter().map(Log::stored).filter(|log| pattern::below(child, &log.site).is_some());
+        copies.map(|log| log.marks.len()).sum()
+    }
+
     fn has_room_for_series(&self) -> bool {
         self.logs.iter().map(|log| log.stored().catalogue.weight()).sum::<usize>() < ALL_SERIES
     }
@@ -195,7 +217,8 @@ impl Recorder {
 
     pub(super) fn record(&mut self, topic: Topic<'_>, content: Content<'_>, now: Clocks) {
         let Content { value, user, is_repeat } = content;
-        let fits = !self.is_full() && value.len() + user.map_or(0, str::len) <= LARGEST_RECORD;
+        let is_small = value.len() + user.map_or(0, str::len) <= LARGEST_RECORD;
+        let fits = !self.is_full() && is_small && self.is_flat_enough(value);
         match fits.then(|| self.logs[0].find_series(topic).or_else(|| self.new_series(topic))).flatten() {
             Some(series) => {
                 self.observe(now);

@@ -12,6 +12,8 @@ use crate::services::host::Encoded;
 
 /// Far above any real ID, and far enough from overflow.
 pub(super) const HIGHEST_ID: i64 = 1 << 60;
+pub(super) const MAX_FETCHED: usize = 4096;
+const MAX_NAMES_OF_A_PAGE: usize = 1 << 20;
 
 /// Writes the time, the names from the key `first` on, the value, and the keys 7 and 8.
 fn write_common(writer: &mut Writer<Vec<u8>>, entry: &Entry, first: u8) {
@@ -64,10 +66,11 @@ pub(super) fn records(entries: &[Entry], offset: i64) -> Encoded {
     Encoded(writer.into_sink())
 }
 
-/// Reads a result of `fetch`. `None` unless it is one.
+/// Reads a result of `fetch`, or its first records if they are costly to copy. `None` unless it is one.
 pub(super) fn read_records(result: Raw<'_>, offset: i64) -> Option<Vec<(Topic<'_>, Record<'_>)>> {
     let (mut records, mut next_id) = (Vec::<(Topic<'_>, Record<'_>)>::new(), offset);
-    for item in result.items()? {
+    let mut bytes_of_names = 0;
+    for item in result.items()?.take(MAX_FETCHED) {
         let fields: HashMap<_, _> = item.entries()?.filter_map(|(key, value)| Some((key.as_int()?, value))).collect();
         let field = |key| fields.get(&key).copied().filter(|value| !value.is_null());
         let text = |key, default| field(key).map_or(Some(default), Raw::as_str);
@@ -91,6 +94,20 @@ pub(super) fn read_records(result: Raw<'_>, offset: i64) -> Option<Vec<(Topic<'_
             is_repeat: field(8).and_then(Raw::as_bool) == Some(true),
         };
         records.push((topic, record));
+        // A record of a few bytes can refer back to long names.
+        bytes_of_names += topic.path.len() + topic.signal.len() + topic.source.len();
+        if bytes_of_names > MAX_NAMES_OF_A_PAGE {
+            break;
+        }
     }
     Some(records)
+}
+
+#[test]
+fn a_page_that_refers_back_to_a_long_path_is_read_in_parts() {
+    let first = format!(r#"i{{0:1,1:d"2030-01-01T00:00:00Z",2:"{}"}}"#, "p".repeat(10_000));
+    let further = r#",i{1:d"2030-01-01T00:00:00Z",10:0}"#.repeat(5000);
+    let page = format!("[{first}{further}]").parse::<Value>().unwrap().to_chainpack();
+    let records = read_records(Raw::new(&page).unwrap(), 7).unwrap();
+    assert_eq!((records.len(), records[104].1.id), (105, 111));
 }

@@ -318,6 +318,40 @@ fn a_time_that_was_written_while_the_clock_was_wrong_for_a_moment_is_soon_writte
 }
 
 #[test]
+fn a_value_that_no_result_could_hold_is_counted_as_lost_and_spoils_no_query() {
+    let mut world = World::new(config(&[HISTORY]));
+    world.add("plant/a", "dev", |board| board);
+    world.pass(1.0);
+    for depth in 97..=100 {
+        let nested = (0..depth).fold(Value::Null, |inner, _| Value::List(vec![inner]));
+        world.boards[0].set("level", nested);
+    }
+    world.pass(3.0);
+    let since_ever = Value::IMap([(1, DateTime::from_unix_millis(0).into())].into());
+    let log = world.call("root", ".history/plant/a/level:getLog", since_ever).unwrap();
+    let status = world.call("root", ".history:status", Value::Null).unwrap();
+    assert_eq!((log.as_list().unwrap().len(), status.field("lost")), (2, Some(&2.into())));
+}
+
+#[test]
+fn a_stream_that_is_full_and_then_emptied_gets_each_record_once() {
+    let mut world = World::new(config(&[HISTORY, NATS]));
+    world.add("plant/a", "dev", |board| board);
+    world.around.nats.borrow_mut().capacity = 100;
+    world.pass(1.0);
+    (0..350).for_each(|value| world.boards[0].set("level", value));
+    for round in 0..6 {
+        world.pass(5.0);
+        if round == 1 {
+            world.restart();
+        }
+        world.around.nats.borrow_mut().purge();
+    }
+    let records = &world.around.nats.borrow().records;
+    assert_eq!(records.values().filter(|record| record["signal"] == "chng").count(), 350);
+}
+
+#[test]
 fn the_fleet_writes_nothing_and_lists_nothing_until_its_file_can_be_read() {
     let mut world = World::new(config(&[]));
     world.add("plant/a", "dev", |board| board);

@@ -24,8 +24,11 @@ pub(super) struct NatsServer {
     pub(super) loses_an_answer: bool,
     /// Each signal and reply, with its subject.
     pub(super) published: Vec<(String, Json)>,
-    /// The stream's records by their IDs.
+    /// The records that the stream has ever stored, by their IDs.
     pub(super) records: BTreeMap<i64, Json>,
+    /// The stream refuses a message while it holds so many.
+    pub(super) capacity: usize,
+    purged: usize,
     last_by_subject: BTreeMap<String, (u64, Bytes)>,
     reports: VecDeque<Report>,
     /// What the bridge was last told. `None` until it wants a connection.
@@ -40,6 +43,8 @@ impl NatsServer {
             loses_an_answer: false,
             published: Vec::new(),
             records: BTreeMap::new(),
+            capacity: usize::MAX,
+            purged: 0,
             last_by_subject: BTreeMap::new(),
             reports: VecDeque::new(),
             is_known_to_be_up: None,
@@ -59,9 +64,15 @@ impl NatsServer {
         self.published.iter().rfind(|(own, _)| own == subject).map(|(_, reply)| reply)
     }
 
+    /// As when a consumer has emptied a work queue.
+    pub(super) fn purge(&mut self) {
+        self.purged = self.records.len();
+        self.last_by_subject.clear();
+    }
+
     fn state(&self) -> StreamState {
-        let count = self.records.len() as u64;
-        StreamState { created_nanos: 1, messages: count, last_sequence: count, max_message_size: MAX_PAYLOAD }
+        let (messages, last_sequence) = ((self.records.len() - self.purged) as u64, self.records.len() as u64);
+        StreamState { created_nanos: 1, messages, last_sequence, max_message_size: MAX_PAYLOAD }
     }
 
     fn end_of(&self, subject: &str) -> Option<LaneEnd> {
@@ -73,6 +84,9 @@ impl NatsServer {
     fn store(&mut self, lane: usize, subject: String, after_sequence: u64, text: Bytes) -> stream::Report {
         if self.end_of(&subject).map_or(0, |end| end.sequence) != after_sequence {
             return stream::Report::WrongEnd { lane, end: self.end_of(&subject), stream: self.state() };
+        }
+        if self.records.len() - self.purged >= self.capacity {
+            return stream::Report::Failed("maximum messages exceeded".into());
         }
         let record: Json = serde_json::from_slice(&text).unwrap();
         let before = self.records.insert(record["id"].as_i64().unwrap(), record);

@@ -78,11 +78,16 @@ impl Opened {
         }
     }
 
+    async fn look_at_wrong_end(&self, lane: usize, subject: &str) -> Result<Report> {
+        Ok(Report::WrongEnd { lane, end: self.find_end(subject).await?, stream: self.inspect().await? })
+    }
+
     async fn publish(&self, lane: usize, subject: String, message: PublishMessage) -> Result<Report> {
         match self.context.send_publish(subject.clone(), message).await?.await {
             Ok(stored) => Ok(Report::Stored { lane, sequence: stored.sequence }),
             Err(error) if error.kind() == PublishErrorKind::WrongLastSequence => {
-                Ok(Report::WrongEnd { lane, end: self.find_end(&subject).await?, stream: self.inspect().await? })
+                // This is seldom, and would make the future of every record several times as large.
+                Box::pin(self.look_at_wrong_end(lane, &subject)).await
             }
             Err(error) => Err(error.into()),
         }

@@ -19,8 +19,9 @@ pub(super) struct Lane {
 }
 
 impl Lane {
-    pub(super) fn new(number: usize, subject: String) -> Self {
-        Self { number, subject, last_id: -1, last_sequence: 0, waiting: VecDeque::new() }
+    /// `last_id` is what it is known to have stored, which the stream may have removed since.
+    pub(super) fn new(number: usize, subject: String, last_id: Option<i64>) -> Self {
+        Self { number, subject, last_id: last_id.unwrap_or(-1), last_sequence: 0, waiting: VecDeque::new() }
     }
 
     pub(super) fn last_id(&self) -> i64 {
@@ -42,7 +43,8 @@ impl Lane {
     pub(super) fn go_on_from(&mut self, end: Option<LaneEnd>) -> Result<(), String> {
         let Some(LaneEnd { sequence, payload }) = end else { return Ok(()) };
         let id = serde_json::from_slice::<serde_json::Value>(&payload).ok().and_then(|record| record["id"].as_i64());
-        self.last_id = id.ok_or_else(|| format!("another program publishes on {}", self.subject))?;
+        let id = id.ok_or_else(|| format!("another program publishes on {}", self.subject))?;
+        self.last_id = self.last_id.max(id);
         self.last_sequence = sequence;
         Ok(())
     }

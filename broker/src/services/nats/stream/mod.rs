@@ -127,6 +127,14 @@ impl Route {
         self.lanes.iter().map(Lane::last_sequence).max().unwrap_or(0)
     }
 
+    /// The position in the middle of a page.
+    fn reached(&self) -> Position {
+        let mut position = self.position.clone();
+        position.sequence = position.sequence.max(self.last_sequence());
+        position.lane_ids = self.lanes.iter().map(Lane::last_id).collect();
+        position
+    }
+
     fn check_that_it_is_the_same(&self, stream: &StreamState, sequence: u64) -> Result<(), String> {
         let is_same = stream.created_nanos == self.stream.created_nanos && stream.last_sequence >= sequence;
         if is_same { Ok(()) } else { Err("the stream has been replaced".into()) }
@@ -161,7 +169,13 @@ impl Feed {
 
     fn on_failure(&mut self, cause: &str, context: &mut Context<Self>) {
         self.health = Health::Failing(format!("records wait in the history: {cause}"));
+        let reached = self.route.as_ref().filter(|_| matches!(self.step, Step::Storing { .. })).map(Route::reached);
         self.open(pause_after(self.failures.min(3)), context);
+        // A full stream refuses a part of a page, and may have passed the rest on to a consumer by the next try.
+        if let Some(position) = reached.filter(|position| Some(position) != self.remembered.as_ref()) {
+            context.submit(Command::WritePosition(position.to_stored()));
+            self.remembered = Some(position);
+        }
         self.failures += 1;
     }
 
@@ -179,12 +193,15 @@ impl Feed {
     ) -> Result<(), String> {
         let log = walk::names(listing).last().ok_or("there is no log")?.to_owned();
         let gateway = &self.settings.bridge.gateway;
-        let lane = |number| Lane::new(number, subject(gateway, "history", &format!("{log}/{number}")));
+        let start = Position::at_start(&log, &self.settings.stream, &stream);
+        let position = self.remembered.clone().filter(|position| position.applies_to(&start, &stream)).unwrap_or(start);
+        let lane = |number| {
+            let subject = subject(gateway, "history", &format!("{log}/{number}"));
+            Lane::new(number, subject, position.lane_ids.get(number).copied())
+        };
         let lanes = Vec::from_iter((0..LANES).map(lane));
         lanes.iter().for_each(|lane| context.submit(lane.find_end()));
 
-        let start = Position::at_start(&log, &self.settings.stream, &stream);
-        let position = self.remembered.clone().filter(|position| position.applies_to(&start, &stream)).unwrap_or(start);
         self.route = Some(Route { name: subject(gateway, &log, ""), log, stream, lanes, position });
         self.step = Step::Ends { left: LANES };
         Ok(())
@@ -224,6 +241,9 @@ impl Feed {
     fn end_page(&mut self, next_id: i64, context: &mut Context<Self>) {
         let Some(route) = &mut self.route else { return };
         route.position.next_id = next_id;
+        if route.position.lane_ids.iter().all(|&id| id < next_id) {
+            route.position.lane_ids.clear();
+        }
         route.position.sequence = route.position.sequence.max(route.last_sequence());
         context.submit(Command::WritePosition(route.position.to_stored()));
         self.remembered = Some(route.position.clone());
@@ -263,10 +283,11 @@ impl Feed {
                 self.open(Duration::ZERO, context);
             }
             // A disk that fails must not stop the records, which the stream itself mostly keeps from doubling.
-            (Report::PositionWritten(outcome), ..) => {
+            (Report::PositionWritten(outcome), Step::Saving, _) => {
                 self.file_problem = outcome.err();
                 self.ask_for_span(context);
             }
+            (Report::PositionWritten(outcome), ..) => self.file_problem = outcome.err(),
             (Report::Stream(stream), Step::Stream, _) => {
                 self.call(RECORDS, "ls", &Value::Null, context);
                 self.step = Step::NameOfLog(stream);

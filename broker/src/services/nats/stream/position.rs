@@ -13,7 +13,7 @@ pub(in crate::services) struct StreamState {
     pub(in crate::services) max_message_size: usize,
 }
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub(super) struct Position {
     /// Tells this log and this stream from any others.
     feed: String,
@@ -21,11 +21,18 @@ pub(super) struct Position {
     pub(super) next_id: i64,
     /// The stream's number of a message that had been stored by then.
     pub(super) sequence: u64,
+    /// The last record that each lane has stored, after a failure in the middle of a page. Otherwise it is empty.
+    pub(super) lane_ids: Vec<i64>,
 }
 
 impl Position {
     pub(super) fn at_start(log: &str, stream_name: &str, stream: &StreamState) -> Self {
-        Self { feed: format!("{log} {stream_name} {}", stream.created_nanos), next_id: 0, sequence: 0 }
+        Self {
+            feed: format!("{log} {stream_name} {}", stream.created_nanos),
+            next_id: 0,
+            sequence: 0,
+            lane_ids: Vec::new(),
+        }
     }
 
     /// Whether this position knows more than the stream. If the server has lost messages, as when it was
@@ -43,11 +50,16 @@ impl Position {
             feed: fields["feed"].as_str()?.into(),
             next_id: fields["nextId"].as_i64()?,
             sequence: fields["sequence"].as_u64()?,
+            lane_ids: serde_json::from_value(fields["laneIds"].clone()).unwrap_or_default(),
         })
     }
 
     pub(super) fn to_stored(&self) -> Vec<u8> {
-        json!({ "feed": self.feed, "nextId": self.next_id, "sequence": self.sequence }).to_string().into()
+        let mut fields = json!({ "feed": self.feed, "nextId": self.next_id, "sequence": self.sequence });
+        if !self.lane_ids.is_empty() {
+            fields["laneIds"] = json!(self.lane_ids);
+        }
+        fields.to_string().into()
     }
 }
 
