@@ -239,7 +239,13 @@ impl<S: Service> Runner<S> {
             return false;
         }
         let Poll::Ready(report) = self.context.backend.poll_report(waker) else { return false };
+        let output_before = self.context.output.len();
         self.handle(Event::Report(report), shared);
+        // Whoever hears that the disk has failed may ask for the status next.
+        let has_node = matches!(&self.link, Link::Open(link) if link.session.node.is_some());
+        if has_node && self.context.output.len() > output_before {
+            self.status_asked_at = None;
+        }
         true
     }
 

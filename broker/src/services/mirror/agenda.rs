@@ -10,8 +10,10 @@ use crate::client::walk::Place;
 /// The pause before a question is asked again. It doubles with each failure.
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 pub(super) const LONGEST_PAUSE: Duration = Duration::from_mins(1);
-/// After a question has timed out, none is repeated for so long, which leaves that time to those that get answers.
+/// After a question has timed out, none of those is repeated for so long, which leaves that time to those that get answers.
 const REST_AFTER_SILENCE: Duration = Duration::from_secs(10);
+/// While a device is being walked, a poll is followed by so many times as long for first tries.
+const FIRST_TRIES_FOR_A_POLL: u32 = 7;
 /// After so many failures in a row, a question or a device counts as unanswered.
 pub(super) const MANY_FAILURES: u8 = 3;
 const WEIGHT_OF_A_TASK: usize = 128;
@@ -108,36 +110,40 @@ impl PartialEq for Planned {
 
 impl Eq for Planned {}
 
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Kind {
     FirstTry,
     Poll,
-    #[default]
     Retry,
+    RetryAfterSilence,
 }
 
-impl Kind {
-    /// All kinds, beginning with the one after this.
-    fn following(self) -> [Self; 3] {
-        match self {
-            Self::FirstTry => [Self::Poll, Self::Retry, Self::FirstTry],
-            Self::Poll => [Self::Retry, Self::FirstTry, Self::Poll],
-            Self::Retry => [Self::FirstTry, Self::Poll, Self::Retry],
-        }
-    }
-}
+const KINDS: [Kind; 4] = [Kind::FirstTry, Kind::Poll, Kind::Retry, Kind::RetryAfterSilence];
 
-/// First tries, polls and retries take turns, so that no kind can keep another waiting on a slow line.
+/// The kinds of questions take turns, so that none can keep another waiting on a slow line.
 #[derive(Default)]
 pub(super) struct Agenda {
     first_tries: BinaryHeap<Planned>,
     /// All have the same period, so they are in the order of their times.
     polls: VecDeque<(Instant, Task)>,
-    retries: BinaryHeap<Planned>,
-    retries_rest_until: Option<Instant>,
-    last_kind: Kind,
+    /// It exists only for a device that has failed a question.
+    retries: Option<Box<Retries>>,
+    /// The place among the kinds of the one whose turn is next.
+    next_kind: usize,
+    /// When the last poll was begun, if a first try has had to wait for it.
+    poll_began_at: Option<Instant>,
+    /// Until then, polls give way to first tries.
+    polls_yield_until: Option<Instant>,
     last_serial: u64,
     weight: usize,
+}
+
+#[derive(Default)]
+struct Retries {
+    after_error: BinaryHeap<Planned>,
+    after_silence: BinaryHeap<Planned>,
+    /// For those after a silence.
+    rest_until: Option<Instant>,
 }
 
 fn pop_and_shrink(heap: &mut BinaryHeap<Planned>) -> Option<Task> {
@@ -161,15 +167,16 @@ impl Agenda {
     }
 
     /// For a question that has just failed, and whose failure has been counted.
-    pub(super) fn plan_retry(&mut self, task: Task, longest_pause: Duration, now: Instant) {
+    pub(super) fn plan_retry(&mut self, task: Task, was_silent: bool, longest_pause: Duration, now: Instant) {
         let pause = FIRST_PAUSE * (1 << task.failures.saturating_sub(1).min(8));
         let planned = self.number(task, now + pause.min(longest_pause));
-        self.retries.push(planned);
-    }
-
-    /// For when a question has timed out.
-    pub(super) fn note_silence(&mut self, now: Instant) {
-        self.retries_rest_until = Some(now + REST_AFTER_SILENCE);
+        let retries = self.retries.get_or_insert_default();
+        if was_silent {
+            retries.after_silence.push(planned);
+            retries.rest_until = Some(now + REST_AFTER_SILENCE);
+        } else {
+            retries.after_error.push(planned);
+        }
     }
 
     pub(super) fn plan_poll(&mut self, task: Task, due: Instant) {
@@ -177,45 +184,59 @@ impl Agenda {
     }
 
     fn due_of(&self, kind: Kind) -> Option<Instant> {
-        match kind {
-            Kind::FirstTry => Some(self.first_tries.peek()?.due),
-            Kind::Poll => Some(self.polls.front()?.0),
-            Kind::Retry => Some(self.retries.peek()?.due).max(self.retries_rest_until),
+        match (kind, &self.retries) {
+            (Kind::FirstTry, _) => Some(self.first_tries.peek()?.due),
+            (Kind::Poll, _) => Some(self.polls.front()?.0),
+            (Kind::Retry, Some(retries)) => Some(retries.after_error.peek()?.due),
+            (Kind::RetryAfterSilence, Some(retries)) => Some(retries.after_silence.peek()?.due).max(retries.rest_until),
+            (_, None) => None,
         }
     }
 
     pub(super) fn next_due(&self) -> Option<Instant> {
-        self.last_kind.following().into_iter().filter_map(|kind| self.due_of(kind)).min()
+        KINDS.into_iter().filter_map(|kind| self.due_of(kind)).min()
     }
 
+    /// Call this when the device's turn has come, so that the question before has ended.
     pub(super) fn take_due(&mut self, now: Instant) -> Option<Task> {
-        let is_due = |&kind: &Kind| self.due_of(kind).is_some_and(|due| due <= now);
-        self.last_kind = self.last_kind.following().into_iter().find(is_due)?;
-        let task = match self.last_kind {
+        if let Some(began_at) = self.poll_began_at.take() {
+            self.polls_yield_until = Some(now + (now - began_at) * FIRST_TRIES_FOR_A_POLL);
+        }
+        let is_due = |kind| self.due_of(kind).is_some_and(|due| due <= now);
+        let has_first_try = is_due(Kind::FirstTry);
+        let do_polls_yield = has_first_try && self.polls_yield_until.is_some_and(|until| now < until);
+        let is_ready = |&place: &usize| is_due(KINDS[place]) && !(KINDS[place] == Kind::Poll && do_polls_yield);
+        let place = (self.next_kind..KINDS.len()).chain(0..self.next_kind).find(is_ready)?;
+        self.next_kind = place + 1;
+
+        let task = match KINDS[place] {
             Kind::FirstTry => pop_and_shrink(&mut self.first_tries)?,
-            Kind::Poll => self.polls.pop_front()?.1,
-            Kind::Retry => pop_and_shrink(&mut self.retries)?,
+            Kind::Poll => {
+                self.poll_began_at = has_first_try.then_some(now);
+                self.polls.pop_front()?.1
+            }
+            Kind::Retry => pop_and_shrink(&mut self.retries.as_mut()?.after_error)?,
+            Kind::RetryAfterSilence => pop_and_shrink(&mut self.retries.as_mut()?.after_silence)?,
         };
         self.weight -= task.weight();
         Some(task)
     }
 
+    /// The questions that have failed, and wait for another try.
+    pub(super) fn retries(&self) -> impl Iterator<Item = &Task> {
+        let planned = self.retries.iter().flat_map(|retries| retries.after_silence.iter().chain(&retries.after_error));
+        planned.map(|planned| &planned.task)
+    }
+
     pub(super) fn tasks(&self) -> impl Iterator<Item = &Task> {
-        let planned = self.retries.iter().chain(&self.first_tries).map(|planned| &planned.task);
-        planned.chain(self.polls.iter().map(|(_, task)| task))
-    }
-
-    pub(super) fn has_retries(&self) -> bool {
-        !self.retries.is_empty()
-    }
-
-    /// Whether a question that is worth a warning waits for another try.
-    pub(super) fn has_unanswered(&self) -> bool {
-        self.retries.iter().any(|planned| planned.task.is_worth_a_warning)
+        let first_tries = self.first_tries.iter().map(|planned| &planned.task);
+        first_tries.chain(self.retries()).chain(self.polls.iter().map(|(_, task)| task))
     }
 
     pub(super) fn retain(&mut self, keep: impl Fn(&Task) -> bool) {
-        for heap in [&mut self.first_tries, &mut self.retries] {
+        let retries =
+            self.retries.iter_mut().flat_map(|retries| [&mut retries.after_error, &mut retries.after_silence]);
+        for heap in retries.chain([&mut self.first_tries]) {
             heap.retain(|planned| keep(&planned.task));
             heap.shrink_to_fit();
         }

@@ -88,7 +88,8 @@ impl Answers<'_> {
         self.drop_what_is_in_doubt(&task);
 
         // Devices that have no name or no alerts can answer with any error.
-        task.is_worth_a_warning = task.has_failed_often() && (failure.is_transient() || task.is_about_the_tree());
+        let is_lasting = task.has_failed_often() && (failure.is_transient() || task.is_about_the_tree());
+        task.is_worth_a_warning = is_lasting || failure.is_silence();
         let has_warning = task.is_worth_a_warning || self.device().is_some_and(Device::has_failed_often);
         let cause =
             has_warning.then(|| format!("{}: {}", self.target_of(&task), facts::shortened(&failure.to_string())));
@@ -96,11 +97,8 @@ impl Answers<'_> {
         let longest_pause = if is_polled && !failure.is_silence() { POLL_PERIOD } else { LONGEST_PAUSE };
         let now = self.now;
         self.change(|device| {
-            device.unanswered = device.unanswered.take().or(cause.map(Into::into));
-            device.agenda.plan_retry(task, longest_pause, now);
-            if failure.is_silence() {
-                device.agenda.note_silence(now);
-            }
+            device.unanswered = cause.map(Into::into).or(device.unanswered.take());
+            device.agenda.plan_retry(task, failure.is_silence(), longest_pause, now);
         });
     }
 
@@ -112,7 +110,7 @@ impl Answers<'_> {
             Question::Name if task.failures == 1 => self.set_name(None),
             Question::Version if task.failures == 1 => self.set_version(None),
             Question::Alerts if task.failures == 1 && !follows_alerts => self.set_alerts(Vec::new()),
-            Question::Read(path, _) if task.failures == MANY_FAILURES => self.drop_value(path),
+            Question::Read(path, _) if task.has_failed_often() => self.drop_value(path, task.failures == MANY_FAILURES),
             Question::List(place) => self.drop_overdue_values(&place.path),
             Question::Describe(path) => self.drop_overdue_values(path),
             _ => {}
@@ -140,13 +138,13 @@ impl Answers<'_> {
     }
 
     /// A value that signals keep current stays.
-    fn drop_value(&mut self, path: &Arc<str>) {
+    fn drop_value(&mut self, path: &Arc<str>, is_first_time: bool) {
         match self.node(path) {
             // A service may still have one from an earlier run.
-            Some(node) if node.awaits_value() => {
+            Some(node) if node.awaits_value() && is_first_time => {
                 self.table.changes.push_back(Change::Value { path: path.clone(), is_signal: false });
             }
-            Some(node) if !node.follows_signals() => self.store(path, Reading::Missing),
+            Some(node) if !node.awaits_value() && !node.follows_signals() => self.store(path, Reading::Missing),
             _ => {}
         }
     }

@@ -142,7 +142,8 @@ impl Asker {
             return;
         }
         let needed = signal.access().max(Access::BROWSE);
-        let is_of_alerts = device.follows_alerts && pattern::below(&mount_point, signal.path) == Some(ALERTS);
+        let is_at_alerts = pattern::below(&mount_point, signal.path) == Some(ALERTS) && mirror.wants.alerts();
+        let is_of_alerts = is_at_alerts && device.follows_alerts;
         let is_of_value = has_contents && mirror.wants.may_read(signal.path, needed);
         if (is_of_alerts || is_of_value) && device.awaits_value_of(signal.path) {
             mirror.table.change(&mount_point, |device, _| device.stop_awaiting_value());
@@ -150,6 +151,9 @@ impl Asker {
         if is_of_alerts {
             let alerts = Alert::gravest(signal.value);
             mirror.table.change(&mount_point, |device, changes| device.set_alerts(alerts, changes));
+        } else if is_at_alerts {
+            // The device may have got this node since it was asked.
+            mirror.table.change(&mount_point, |device, _| device.plan_once(Question::Alerts, now));
         }
         if is_of_value {
             mirror.table.store_value(&mount_point, signal.path, Reading::of(signal.value, needed), true, now);

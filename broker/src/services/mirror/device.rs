@@ -323,8 +323,8 @@ impl Device {
     }
 
     pub(super) fn review_unanswered(&mut self) {
-        let is_failing = self.has_failed_often() && self.agenda.has_retries();
-        if self.unanswered.is_some() && !is_failing && !self.agenda.has_unanswered() {
+        let is_still_so = |task: &Task| task.is_worth_a_warning || self.has_failed_often();
+        if self.unanswered.is_some() && !self.agenda.retries().any(is_still_so) {
             self.unanswered = None;
         }
     }

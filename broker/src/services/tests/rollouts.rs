@@ -129,6 +129,7 @@ fn a_user_with_a_plan_of_their_own_can_stop_the_rollout_that_is_in_its_way() {
     order(&mut world, "keeper", "start").unwrap();
     assert!(order(&mut world, "root", "start").is_err());
     order(&mut world, "root", "stop").unwrap();
+    assert!(order(&mut world, "keeper", "status").unwrap().to_string().contains("root has stopped"));
     world.pass(61.0);
     order(&mut world, "root", "start").unwrap();
 }

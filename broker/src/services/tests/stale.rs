@@ -1,5 +1,7 @@
 //! What a device can no longer confirm does not pass for the present, and failing questions hold up no others.
 
+use std::time::Duration;
+
 use shvhub_chainpack::Value;
 
 use super::board::{Mood, Property};
@@ -33,7 +35,18 @@ fn getters_that_hang_leave_time_for_the_others() {
         world.boards[0].set("quiet", value);
         world.pass(21.0);
         assert_eq!(world.retained("plant/a/quiet"), Some(value.to_string()));
+        assert!(!world.warnings().is_empty());
     }
+
+    let reads = world.boards[0].count_asked("quiet:get");
+    world.boards[0].moods.insert("quiet:get".into(), Mood::Busy);
+    while world.boards[0].count_asked("quiet:get") == reads {
+        world.pass(0.1);
+    }
+    world.boards[0].moods.remove("quiet:get");
+    world.boards[0].set("quiet", 77);
+    world.pass(12.0);
+    assert_eq!(world.retained("plant/a/quiet").unwrap(), "77");
 }
 
 #[test]
@@ -66,6 +79,9 @@ fn a_polled_value_outlasts_one_error_but_not_three_whatever_else_its_device_sign
         }
         assert_eq!(values(&world), [Some("0".into()), None]);
         assert!(world.warnings().iter().any(|text| text.contains("quiet:get fails")));
+        world.boards[0].signal("quiet", "get", "chng", &42.into());
+        world.pass(11.0);
+        assert_eq!(world.retained("plant/a/quiet"), None);
 
         world.boards[0].moods.clear();
         world.pass(11.0);
@@ -111,4 +127,19 @@ fn a_node_that_is_signalled_as_gone_goes_even_if_its_device_cannot_be_listed() {
     world.boards[0].toggle_node("level", Property::new(0, true));
     world.pass(0.1);
     assert_eq!(values(&world), [None, Some("0".into())]);
+}
+
+#[test]
+fn polls_take_little_of_the_time_of_a_walk() {
+    let mut world = World::new(config(&[MQTT]));
+    world.add("plant/a", "dev", |mut board| {
+        for name in (10..70).map(|number| format!("a{number}")) {
+            board.moods.insert(format!("{name}:get"), Mood::Slow(Duration::from_millis(500)));
+            board.properties.insert(name, Property::new(0, false));
+        }
+        board
+    });
+    world.pass(37.0);
+    assert_eq!(values(&world), [Some("0".into()), Some("0".into())]);
+    assert_eq!(world.boards[0].count_asked("a10:get"), 2);
 }

@@ -59,6 +59,8 @@ struct Plan {
     rollout: Option<Rollout>,
     /// The audit log has its beginning, and not yet its end.
     is_running: bool,
+    /// Another user who has stopped it.
+    stopped_by: Option<String>,
 }
 
 struct Workspace {
@@ -74,7 +76,14 @@ pub(in crate::services) struct Updates {
 }
 
 fn may_update(rights: &CallerRights, target: &Target) -> bool {
-    rights.level(&pattern::join(target.path(), "fwUpdate"), "write") >= Some(Access::SERVICE)
+    let steps = [
+        ("fwUpdate", "write", Access::SERVICE),
+        (".device", "reset", Access::COMMAND),
+        ("fwStable", "confirm", Access::SERVICE),
+    ];
+    steps
+        .into_iter()
+        .all(|(node, method, needed)| rights.level(&pattern::join(target.path(), node), method) >= Some(needed))
 }
 
 /// Whether the rollout has sent the device anything, or still may.
@@ -151,6 +160,7 @@ impl Plan {
         let is_whole = rollout.targets().iter().all(|target| is_visible(&target));
         let problem =
             rollout.verdict().err().map(|problem| if is_whole { problem } else { "the update has failed".into() });
+        let problem = problem.or_else(|| self.stopped_by.as_ref().map(|user| format!("{user} has stopped the update")));
         Some(Value::map([
             ("version", rollout.image().version().into()),
             ("phase", phase.into()),
@@ -250,7 +260,15 @@ impl Updates {
             Ok(workspace) => workspace,
             Err(refusal) => return context.answer(request, Err(refusal)),
         };
-        let plan = Plan { number, pattern, requester, request: Some(request), rollout: None, is_running: false };
+        let plan = Plan {
+            number,
+            pattern,
+            requester,
+            request: Some(request),
+            rollout: None,
+            is_running: false,
+            stopped_by: None,
+        };
         Self::discard(workspace.plan.replace(plan), context);
         context.submit(CheckImage { number, bytes: std::mem::take(&mut workspace.upload), key_files });
     }
@@ -310,16 +328,17 @@ impl Updates {
         let chosen = running.max_by_key(|plan| (plan.requester.owner() == requester.owner(), plan.number));
         let number = chosen.map(|plan| plan.number);
         let is_any_running = self.plans().any(|plan| plan.is_running);
-        match number.and_then(|number| self.plan_numbered(number)?.rollout.as_mut()) {
-            Some(rollout) => {
+        match number.and_then(|number| self.plan_numbered(number)) {
+            Some(Plan { rollout: Some(rollout), requester: planner, stopped_by, .. }) => {
+                *stopped_by = (planner.owner() != requester.owner()).then(|| requester.name());
                 rollout.stop(context.now());
                 info!(target: AUDIT, version = rollout.image().version(), by = requester.name(), "an update was told to stop");
                 Ok(())
             }
-            None if is_any_running => {
+            _ if is_any_running => {
                 Err(Failure::failed("the update that is running is another user's, on devices that you may not update"))
             }
-            None => Ok(()),
+            _ => Ok(()),
         }
     }
 
