@@ -44,6 +44,37 @@ function selectControl(names, label, isOptional) {
   return { ...valueControl(h("select", { ariaLabel: label }, ...options), isOptional), isInstant: true };
 }
 
+/**
+ * Where the browser's language has a decimal point, its number field drops a comma, and 1,5 would be sent as 15.
+ * @type {(number: HTMLInputElement) => void}
+ */
+function refuseDroppedCommas(number) {
+  number.addEventListener("beforeinput", ({ data }) => {
+    if (data?.includes(",")) number.setCustomValidity("Empty the field, and use a decimal point.");
+  });
+  number.addEventListener("input", (event) => {
+    const hasTakenComma = event instanceof InputEvent && event.data?.includes(",");
+    if (hasTakenComma || !number.value) number.setCustomValidity("");
+  });
+}
+
+/**
+ * A field of one line drops line breaks, so in a text that has some, signs stand for them.
+ * @type {(label: string, hint: string, isOptional: boolean) => Control}
+ */
+function textControl(label, hint, isOptional) {
+  const { element, read, write } = valueControl(input({ ariaLabel: label, placeholder: hint }), isOptional);
+  let hasBreaks = false;
+  return {
+    element,
+    read: () => (hasBreaks && read() !== null ? String(read()).replaceAll("␊", "\n").replaceAll("␍", "\r") : read()),
+    write: (editable) => {
+      hasBreaks = typeof editable === "string" && /[\n\r]/.test(editable);
+      write(hasBreaks ? editable.replaceAll("\n", "␊").replaceAll("\r", "␍") : editable);
+    },
+  };
+}
+
 /** @type {(outline: Outline, label: string, isOptional: boolean) => Control} */
 function numberControl({ kind, limits = [], places, unit }, label, isOptional) {
   const [min, max] = [limits[0] ?? (kind === "uint" ? 0 : ""), limits[1] ?? ""].map(String);
@@ -51,6 +82,7 @@ function numberControl({ kind, limits = [], places, unit }, label, isOptional) {
   const step = typeof decimals === "number" ? `1e${-decimals}` : "any";
   const placeholder = min || max ? `${min} … ${max}` : "";
   const number = input({ type: "number", min, max, step, placeholder, required: !isOptional, ariaLabel: label });
+  refuseDroppedCommas(number);
   const element = h("span", { className: "with-unit" }, number, unit && h("span", {}, unit));
   return { ...valueControl(number, isOptional), element };
 }
@@ -80,7 +112,7 @@ export function makeControl(outline, label, hint, isOptional = false) {
   }
   if (outline.unit !== undefined) return numberControl(outline, label, isOptional);
   if (outline.fields) return recordControl(outline.fields, isOptional);
-  return valueControl(input({ ariaLabel: label, placeholder: hint }), isOptional);
+  return textControl(label, hint, isOptional);
 }
 
 /**

@@ -191,14 +191,36 @@ fn read_record(
     }
 
     let filled = parts.iter().filter(|(_, part)| !part.is_null());
-    Ok(match layout {
+    let record = match layout {
         Layout::Tuple => parts.into_iter().map(|(_, part)| part).collect(),
         Layout::Struct => Value::IMap(filled.map(|(field, part)| (field.key, part.clone())).collect()),
         Layout::KeyStruct => Value::map(filled.map(|(field, part)| (&field.name, part.clone()))),
         Layout::Bitfield => {
             Value::UInt(filled.map(|(field, part)| bits_of(field, part)).fold(0, |all, bits| all | bits))
         }
-    })
+    };
+    Ok(with_undescribed_parts(record, fields, present))
+}
+
+/// A device's value can have more than its type says. Nobody has asked to change that, so it stays.
+fn with_undescribed_parts(mut record: Value, fields: &[Field], present: Option<&Value>) -> Value {
+    match (&mut record, present.map(Value::plain)) {
+        (Value::List(items), Some(Value::List(before))) => items.extend(before.iter().skip(fields.len()).cloned()),
+        (Value::IMap(map), Some(Value::IMap(before))) => {
+            let others = before.iter().filter(|(key, _)| !fields.iter().any(|field| field.key == **key));
+            map.extend(others.map(|(key, part)| (*key, part.clone())));
+        }
+        (Value::Map(map), Some(Value::Map(before))) => {
+            let others = before.iter().filter(|(name, _)| !fields.iter().any(|field| field.name == **name));
+            map.extend(others.map(|(name, part)| (name.clone(), part.clone())));
+        }
+        (Value::UInt(bits), Some(Value::UInt(before))) => {
+            let mask_of = |field: &Field| Some((((1_u128 << field.kind.bits()?.1) - 1) << field.key) as u64);
+            *bits |= before & !fields.iter().filter_map(mask_of).fold(0, |all, mask| all | mask);
+        }
+        _ => {}
+    }
+    record
 }
 
 fn bits_of(field: &Field, part: &Value) -> u64 {

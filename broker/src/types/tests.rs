@@ -104,9 +104,12 @@ fn a_wrong_value_is_told_what_is_allowed() {
 
 #[test]
 fn fields_that_are_left_out_keep_their_values() {
-    for (description, present, text, cpon) in
-        [(PLAN, "i{0:4,1:16.00,5:3u}", "limit=2", "i{0:4,1:2.00,5:3u}"), (STATUS, "38u", "debug=off", "34u")]
-    {
+    for (description, present, text, cpon) in [
+        (PLAN, "i{0:4,1:16.00,5:3u}", "limit=2", "i{0:4,1:2.00,5:3u}"),
+        (STATUS, "38u", "debug=off", "34u"),
+        (PLAN, "i{0:4,1:16.00,5:3u,9:1}", "limit=2", "i{0:4,1:2.00,5:3u,9:1}"),
+        (STATUS, "0x100000026u", "debug=off", "4294967330u"),
+    ] {
         let read = Type::of(description).read(&Given::Word(text.into()), Some(&present.parse().unwrap()));
         assert_eq!(read.unwrap().to_string(), cpon);
     }
