@@ -3,7 +3,7 @@
 //! A service is a client within this program. It needs no login and is not listed among the clients.
 //! Besides messages it gets [`News`], which stay typed values and never cross a wire.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Instant;
@@ -12,6 +12,7 @@ use crate::auth::Rights;
 
 /// The first byte of a payload that stands for the next item in the [`Mailbox`]. No message starts with it.
 pub(crate) const NEWS_MARKER: u8 = 0xff;
+const MAX_NOTED_SENDERS: usize = 4096;
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -148,10 +149,11 @@ pub(crate) enum News {
 }
 
 /// Signals that the router had to drop.
-#[derive(Clone, Copy)]
 pub(crate) struct MissedSignals {
     pub(crate) count: u64,
     pub(crate) since: Instant,
+    /// The mount points of the devices that have sent them. `None` if those are too many to note.
+    pub(crate) senders: Option<BTreeSet<Arc<str>>>,
 }
 
 /// News on their way to one service. For each, the link carries a marker, which puts it in order with the messages.
@@ -177,9 +179,15 @@ impl Mailbox {
     }
 
     /// Returns whether this is the first since the service has last looked.
-    pub(super) fn count_missed(&self, now: Instant) -> bool {
+    pub(super) fn count_missed(&self, sender: Option<&str>, now: Instant) -> bool {
         let mut missed = lock(&self.missed);
-        let missed = missed.get_or_insert(MissedSignals { count: 0, since: now });
+        let missed = missed.get_or_insert(MissedSignals { count: 0, since: now, senders: Some(BTreeSet::new()) });
+        if let (Some(senders), Some(sender)) = (&mut missed.senders, sender)
+            && !senders.contains(sender)
+        {
+            senders.insert(sender.into());
+            missed.senders.take_if(|senders| senders.len() > MAX_NOTED_SENDERS);
+        }
         missed.count += 1;
         missed.count == 1
     }

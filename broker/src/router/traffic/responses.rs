@@ -57,7 +57,7 @@ impl Responses<'_> {
             self.send_error(way_back, Interruption::Rejected, &message);
             return true;
         }
-        if link.excess() > SERVICE_EXCESS {
+        if link.excess() > SERVICE_EXCESS && size > SMALL_RESPONSE {
             self.send_error(way_back, Interruption::Congested, Interruption::Congested.message());
             return true;
         }

@@ -220,7 +220,7 @@ impl Signals<'_> {
 
         for to in subscribers.given_up {
             self.context.count(Counter::SignalsDropped);
-            self.tell_service_of_loss(to);
+            self.tell_service_of_loss(to, signal);
             let client = self.sessions.note_dropped_signal(to).client;
             warn!(client, path = signal.path, "a subscriber misses signals, as its patterns take too long to match");
         }
@@ -258,9 +258,10 @@ impl Signals<'_> {
         }
     }
 
-    fn tell_service_of_loss(&mut self, to: LinkId) {
-        let service = self.links[to].origin().service();
-        if service.is_some_and(|service| service.mailbox.count_missed(self.context.now())) {
+    fn tell_service_of_loss(&mut self, to: LinkId, signal: &Signal<'_>) {
+        let Some(service) = self.links[to].origin().service() else { return };
+        let sender = signal.from.and_then(|from| self.sessions.get(from)?.mount_point.as_deref());
+        if service.mailbox.count_missed(sender, self.context.now()) {
             self.links.tell_service(self.budgets, to, News::Missed);
         }
     }
@@ -285,7 +286,7 @@ impl Signals<'_> {
             return self.context.count(Counter::SignalsCollapsed);
         }
         self.context.count(Counter::SignalsDropped);
-        self.tell_service_of_loss(to);
+        self.tell_service_of_loss(to, signal);
         let session = self.sessions.note_dropped_signal(to);
         // Once for each doubling, so that the log shows the trend and is not flooded by it.
         if session.dropped_signals.is_power_of_two() {

@@ -31,7 +31,8 @@ const SIGNAL_DELAY: Duration = Duration::from_millis(250);
 const SIGNALS_IN_A_STEP: usize = 256;
 const WRITE_SOON: Duration = Duration::from_mins(1);
 const WRITE_WHENEVER: Duration = Duration::from_hours(1);
-const READ_AGAIN: Duration = Duration::from_secs(10);
+/// After the disk has failed.
+const TRY_AGAIN: Duration = Duration::from_secs(10);
 
 pub(super) enum Command {
     Read,
@@ -192,7 +193,7 @@ impl Fleet {
                 self.forget_surplus(now);
             }
             (Report::Read(Err(cause)), _) => {
-                self.disk = Disk::Unreadable { cause, retry_at: context.now() + READ_AGAIN }
+                self.disk = Disk::Unreadable { cause, retry_at: context.now() + TRY_AGAIN }
             }
             (Report::Written(outcome), Disk::Writing { mount_points, confirms }) => {
                 let problem = outcome.map_err(|cause| format!("its list cannot be written: {cause}"));
@@ -214,7 +215,11 @@ impl Fleet {
     fn use_disk(&mut self, context: &mut Context<Self>) {
         let now = context.now();
         self.write_at = self.register.urgency().map(|urgency| {
-            let due = now + if urgency == Urgency::Soon { WRITE_SOON } else { WRITE_WHENEVER };
+            let due = match (urgency, &self.written) {
+                (_, Some(Err(_))) => now + TRY_AGAIN,
+                (Urgency::Soon, _) => now + WRITE_SOON,
+                (Urgency::Whenever, _) => now + WRITE_WHENEVER,
+            };
             due.min(self.write_at.unwrap_or(due))
         });
         match &self.disk {

@@ -19,12 +19,12 @@ use super::{Change, Mirror};
 use crate::client::{Answer, Call, Failure, Timeout};
 use crate::config::Config;
 use crate::pattern;
-use crate::router::{LeaveReason, Mount, ServiceSession};
+use crate::router::{LeaveReason, MissedSignals, Mount, ServiceSession};
 use crate::services::host::{Context, Event, RecentLosses, Service, Signal, StatusRow};
 
 /// A device that has just logged in is left alone for so long, and one that is gone again by then is not asked.
 const SETTLING_TIME: Duration = Duration::from_secs(1);
-/// After signals were lost, everything is read again, but no more often than this.
+/// After signals were lost, their devices are read again, but no more often than this.
 const REREADING_PERIOD: Duration = Duration::from_secs(30);
 /// So many calls are begun in one step.
 const CALLS_IN_A_STEP: usize = 256;
@@ -40,6 +40,8 @@ pub(in crate::services) struct Asker {
     /// After a new link: the devices that were mounted before, and that the router has yet to tell of again.
     unconfirmed: BTreeSet<Arc<str>>,
     missed_signals: RecentLosses,
+    /// The devices whose signals were lost, and when they are read again.
+    to_reread: BTreeSet<Arc<str>>,
     reread_at: Option<Instant>,
     last_reread: Option<Instant>,
 }
@@ -160,16 +162,21 @@ impl Asker {
         }
     }
 
-    fn on_missed(&mut self, count: u64, now: Instant) {
+    fn on_missed(&mut self, MissedSignals { count, senders, .. }: MissedSignals, now: Instant, mirror: &Mirror) {
+        match senders {
+            Some(senders) => {
+                self.to_reread.extend(senders.into_iter().filter(|sender| mirror.device(sender).is_some()))
+            }
+            None => self.to_reread.extend(mirror.table.mount_points()),
+        }
         self.missed_signals.add(count, now);
         let earliest = self.last_reread.map_or(now, |last| last + REREADING_PERIOD);
         self.reread_at.get_or_insert(earliest.max(now + SETTLING_TIME));
     }
 
-    /// It is not known whose signals were lost.
-    fn reread_everything(&mut self, now: Instant, mirror: &mut Mirror) {
+    fn reread(&mut self, now: Instant, mirror: &mut Mirror) {
         (self.reread_at, self.last_reread) = (None, Some(now));
-        for mount_point in mirror.table.mount_points() {
+        for mount_point in std::mem::take(&mut self.to_reread) {
             mirror.table.change(&mount_point, |device, _| {
                 if device.is_online() {
                     device.plan_facts(false, device.follows_alerts, now);
@@ -316,6 +323,7 @@ impl Service for Asker {
             last_session: 0,
             unconfirmed: BTreeSet::new(),
             missed_signals: RecentLosses::default(),
+            to_reread: BTreeSet::new(),
             reread_at: None,
             last_reread: None,
         }
@@ -337,7 +345,7 @@ impl Service for Asker {
                 }
             }
             Event::Signal(signal) => Self::on_signal(&signal, now, mirror),
-            Event::Missed(missed) => self.on_missed(missed.count, now),
+            Event::Missed(missed) => self.on_missed(missed, now, mirror),
             Event::Answer(Purpose::Question { mount_point, session, task }, answer) => {
                 Self::on_answer(&mount_point, session, task, answer, context, mirror);
             }
@@ -354,7 +362,7 @@ impl Service for Asker {
             }
             Event::Deadline => {
                 if self.reread_at.is_some_and(|at| at <= now) {
-                    self.reread_everything(now, mirror);
+                    self.reread(now, mirror);
                 }
                 Self::ask_what_is_due(context, mirror);
             }

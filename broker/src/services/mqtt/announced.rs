@@ -30,7 +30,7 @@ impl Announced {
         self.by_topic.contains_key(topic)
     }
 
-    /// The shape for which the node's entity was chosen. `None` if the node has not been announced.
+    /// The shape for which the node's entity was chosen. `None` if the node has not been looked at.
     pub(super) fn shape_of(&self, path: &str) -> Option<Shape> {
         self.by_path.get(path).map(|node| node.shape)
     }
@@ -56,10 +56,13 @@ impl Announced {
                 changes.push((topic, config));
             }
         }
-        if !topics.is_empty() {
-            self.by_path.insert(path.clone(), OfNode { shape, topics });
-        }
+        self.by_path.insert(path.clone(), OfNode { shape, topics });
         changes
+    }
+
+    /// For a node that is gone, after its entities have been replaced by none.
+    pub(super) fn forget_node(&mut self, path: &str) {
+        self.by_path.remove(path);
     }
 
     /// For when Home Assistant may have lost them.

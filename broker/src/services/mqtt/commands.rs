@@ -109,6 +109,10 @@ fn ask(call: Call, timeout: Timeout, mount_point: &Arc<str>, context: &mut Conte
 }
 
 impl Commands {
+    pub(super) fn count_waiting(&self) -> usize {
+        self.lanes.values().map(|lane| lane.orders.len()).sum()
+    }
+
     pub(super) fn next_ended(&mut self) -> Option<Ended> {
         self.ended.pop_front()
     }

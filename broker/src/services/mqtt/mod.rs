@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use serde_json::json;
 use shvhub_chainpack::{Raw, Value};
+use tracing::warn;
 
 use self::commands::{Commands, Ended, Order};
 use self::publisher::Publisher;
@@ -32,8 +33,8 @@ const ONLINE: &str = "online";
 const OFFLINE: &str = "offline";
 /// A connection that ends sooner counts as a failed try, so that the pauses grow.
 const STEADY_TIME: Duration = Duration::from_secs(10);
-const CAUSES_OF_AN_EARLY_END: &str =
-    "; if it keeps ending at once, another gateway has the same name, or the server refuses a message for its size";
+const CAUSES_OF_AN_EARLY_END: &str = "; if it keeps ending at once, another gateway has the same name, the server refuses a message for its size, \
+     or it keeps a command of over 32 MiB";
 /// The server sends what it has kept in one go, so devices of earlier runs are looked up together after this.
 const RECONCILING_DELAY: Duration = Duration::from_millis(200);
 const MAX_UNRECONCILED: usize = 100_000;
@@ -115,6 +116,10 @@ pub(super) struct Mqtt {
     /// Devices that the server has from an earlier run, and when the fleet is asked about them.
     unreconciled: BTreeSet<Arc<str>>,
     reconcile_at: Option<Instant>,
+}
+
+fn wants_of(view: &Arc<View>) -> Wants {
+    Wants { identity: true, alerts: false, values: Some(view.clone()) }
 }
 
 impl Mqtt {
@@ -220,7 +225,7 @@ impl Service for Mqtt {
 
     fn start(Settings { mqtt, role }: Settings, context: &mut Context<Self>, mirror: &mut Mirror) -> Self {
         let (topics, view) = (Arc::new(Topics::new(&mqtt)), Arc::new(View::new(&mqtt.bridge.export, role.rights)));
-        mirror.want("mqtt", Wants { identity: true, alerts: false, values: Some(view.clone()) }, context.now());
+        mirror.want("mqtt", wants_of(&view), context.now());
         context.submit(Command::Connect { pause: Duration::ZERO, filters: topics.filters() });
         Self {
             settings: mqtt,
@@ -233,6 +238,20 @@ impl Service for Mqtt {
             unreconciled: BTreeSet::new(),
             reconcile_at: None,
         }
+    }
+
+    /// With other rights or another `export` it connects anew, which removes what it may no longer publish. The
+    /// commands that it has taken are still carried out.
+    fn reload(&mut self, Settings { mqtt, role }: Settings, context: &mut Context<Self>, mirror: &mut Mirror) -> bool {
+        self.settings.bridge.export.clone_from(&mqtt.bridge.export);
+        if self.settings != mqtt {
+            return false;
+        }
+        self.view = Arc::new(View::new(&mqtt.bridge.export, role.rights));
+        mirror.want("mqtt", wants_of(&self.view), context.now());
+        self.connection = Connection::Down(None);
+        context.submit(Command::Connect { pause: Duration::ZERO, filters: self.topics.filters() });
+        true
     }
 
     fn session(&self, _: &Mirror) -> ServiceSession {
@@ -251,7 +270,12 @@ impl Service for Mqtt {
             }
             Event::Answer(Purpose::Reconcile(devices), fleet) => self.reconcile(devices, fleet),
             Event::Deadline => self.on_deadline(context, mirror),
-            Event::Stop => mirror.want("mqtt", Wants::default(), context.now()),
+            Event::Stop => {
+                mirror.want("mqtt", Wants::default(), context.now());
+                if let count @ 1.. = self.commands.count_waiting() {
+                    warn!("mqtt: {count} commands are dropped or go unanswered, as the bridge stops");
+                }
+            }
             _ => {}
         }
         while let Some(ended) = self.commands.next_ended() {

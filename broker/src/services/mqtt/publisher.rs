@@ -286,6 +286,9 @@ impl Publisher {
         for (topic, config) in self.announced.replace(path, shape, entities) {
             self.retain(topic, config.into(), context);
         }
+        if found.is_none() {
+            self.announced.forget_node(path);
+        }
     }
 
     fn entities_of(&self, device: &Device, path: &str, node: &Node, shape: Shape) -> Vec<(String, String)> {

@@ -352,6 +352,41 @@ fn a_stream_that_is_full_and_then_emptied_gets_each_record_once() {
 }
 
 #[test]
+fn commands_that_wait_outlast_a_change_of_the_export() {
+    let mut world = World::new(config(&[MQTT]));
+    world.add("plant/a", "dev", |board| board);
+    world.pass(2.0);
+    world.boards[0].moods.insert("quiet:set".into(), Mood::Slow(Duration::from_secs(1)));
+    for value in ["1", "2", "3"] {
+        world.around.mqtt.borrow_mut().publish("shvhub/gw/plant/a/quiet/set", value);
+    }
+    world.pass(0.5);
+    world.reload(config(&[&MQTT.replace(" }", r#", export = "plant/*/quiet" }"#)]));
+    world.pass(4.0);
+    assert_eq!((world.boards[0].count_asked("quiet:set"), world.retained("plant/a/quiet")), (3, Some("3".into())));
+    assert_eq!(world.retained("plant/a/level"), None);
+}
+
+#[test]
+fn only_the_device_whose_signals_were_lost_is_doubted() {
+    let mut world = World::new(config(&[MQTT]));
+    world.add("plant/flood", "dev", |board| board);
+    let quiet = world.add("plant/quiet", "other", |board| board);
+    world.pass(2.0);
+    world.boards[quiet].signal("unlisted", "get", "chng", &true.into());
+    world.is_host_stalled = true;
+    (0..400).for_each(|_| world.boards[0].signal("", "ls", "lsmod", &"v".repeat(30_000).into()));
+    world.pass(0.1);
+    world.is_host_stalled = false;
+    world.pass(5.0);
+    assert_tells(&world.warnings(), "mirror: signals came too fast");
+    assert_eq!(
+        (world.retained("plant/quiet/unlisted"), world.boards[quiet].count_asked(":ls")),
+        (Some("true".into()), 1)
+    );
+}
+
+#[test]
 fn the_fleet_writes_nothing_and_lists_nothing_until_its_file_can_be_read() {
     let mut world = World::new(config(&[]));
     world.add("plant/a", "dev", |board| board);

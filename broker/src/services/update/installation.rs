@@ -9,6 +9,7 @@ use super::job::{Next, Question, is_true, text_of};
 use super::target::Stage;
 use crate::client::file::{self, Stat};
 use crate::client::{self, Answer, Failure, Timeout};
+use crate::router::Interruption;
 
 const LOOK_AGAIN: Duration = Duration::from_millis(250);
 /// A request to a device that is just restarting is lost without an error.
@@ -160,6 +161,10 @@ impl Installation {
                 self.repeat().unwrap_or_else(|| failed(format!("it cannot be restarted: .device:reset: {failure}")))
             }
             (Step::Reset, _) => self.wait_for(Goal::Back { reset_at: now }, now),
+            // It may have confirmed, which it can tell when it is back.
+            (Step::Confirm, Err(Failure::Interrupted { cause: Interruption::DeviceLeft, .. })) => {
+                self.wait_for(Goal::Confirmed, now)
+            }
             (Step::Confirm, Err(failure)) => {
                 let repeated = failure.is_transient().then(|| self.repeat()).flatten();
                 repeated.unwrap_or_else(|| failed(format!("the new firmware cannot be confirmed: {failure}")))
@@ -224,6 +229,9 @@ impl Installation {
         }
         match wait.goal {
             Goal::Confirmed if is_new && is_confirmed => Next::Done(Stage::Updated),
+            Goal::Confirmed if is_new => {
+                failed(format!("version {version} is still on trial, and goes back when that ends"))
+            }
             Goal::Confirmed => failed(format!("it has gone back to version {version}")),
             _ if is_new => self.go_to(Step::Confirm),
             Goal::Ready => {
