@@ -134,3 +134,17 @@ fn the_admin_socket_works_under_a_path_too_long_for_a_socket_address() -> Result
     );
     Ok(())
 }
+
+#[test]
+fn a_file_that_is_not_permitted_is_named_with_its_owner_and_mode() -> Result<()> {
+    let mut hub = Hub::start_unprivileged(TempDir::new()?, "")?;
+    let history = hub.path("state/history.sqlite");
+    std::fs::write(&history, "")?;
+    std::fs::set_permissions(&history, std::fs::Permissions::from_mode(0o000))?;
+    std::fs::write(hub.path("broker.toml"), crate::hub::config("", "[history]"))?;
+    hub.succeeds(&["reload"])?;
+    let problem = hub.process.wait_for_line("nothing is recorded")?;
+    assert!(problem.contains("history.sqlite") && problem.contains("has the mode 000"), "{problem}");
+    assert!(history.exists(), "a file that is not permitted is not damaged");
+    hub.stop(Signal::TERM).map(drop)
+}
