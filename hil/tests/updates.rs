@@ -142,8 +142,10 @@ impl Site {
 fn bad_images_leave_the_old_firmware(is_on_bus: bool) -> Result<()> {
     let mut site = Site::start(is_on_bus)?;
     let program = site.program.clone();
-    // Its stack pointer, and a reset vector that leads into erased flash.
-    let crashing = [&program[..4], &[0xfe; 4], b"1.0.0"].concat();
+    // Its stack pointer, and a reset vector that leads to the undefined instruction right behind it. A wild
+    // address would not do, as QEMU reads zeros there, and runs through them for half a minute.
+    let thumb_entry = BOOT_STATE + 1024 + 256 + 8 + 1;
+    let crashing = [&program[..4], &thumb_entry.to_le_bytes()[..4], &[0x00, 0xde], b"1.0.0"].concat();
     site.assert_goes_back(&crashing, "right.pem")?;
     site.assert_goes_back(&replaced(&program, "board", "other"), "right.pem")?;
     // The command is given the wrong key too, so that it is the bootloader that refuses.
